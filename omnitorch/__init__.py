@@ -1,0 +1,38 @@
+"""Omniprediction for PyTorch: one predictor that is near-optimal for many losses at once.
+
+Names are imported on first use, so that serving a saved predictor loads neither Lightning nor
+torchmetrics, and the command line's help does not load torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_MODULES = ("functional", "hypotheses", "losses", "metrics")
+_HOMES = {
+    "audit": "_audit",
+}
+
+__all__ = [
+    "audit",
+    "functional",
+    "hypotheses",
+    "losses",
+    "metrics",
+]
+
+if TYPE_CHECKING:
+    from omnitorch import functional, hypotheses, losses, metrics
+    from omnitorch._audit import audit
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f"omnitorch.{name}")
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"omnitorch.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'omnitorch' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
