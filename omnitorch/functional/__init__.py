@@ -1,0 +1,29 @@
+"""Metrics as functions. Each is a mean over rows and returns a float64 scalar."""
+
+from omnitorch.functional._calibration import (
+    calibration_decision_loss,
+    l1_calibration_error,
+    linf_calibration_error,
+    proper_calibration_error,
+    smooth_calibration_error,
+    threshold_calibration_error,
+    u_calibration_error,
+)
+from omnitorch.functional._multiaccuracy import (
+    multiaccuracy_error,
+    weighted_calibration_error,
+    worst_test,
+)
+
+__all__ = [
+    "calibration_decision_loss",
+    "l1_calibration_error",
+    "linf_calibration_error",
+    "multiaccuracy_error",
+    "proper_calibration_error",
+    "smooth_calibration_error",
+    "threshold_calibration_error",
+    "u_calibration_error",
+    "weighted_calibration_error",
+    "worst_test",
+]

@@ -1,0 +1,179 @@
+"""Calibration errors: what can be seen from predictions and outcomes alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from omnitorch.functional import _regret, _smooth, _suprema
+from omnitorch.functional._levels import Levels, levels_of
+from omnitorch.functional._rows import Rows, read_rows, result
+
+Statistic = Callable[[Levels], np.ndarray]
+
+# The functions, the metric classes and the audit all measure through this table.
+STATISTICS: dict[str, Statistic] = {
+    "threshold_calibration_error": _suprema.over_thresholds,
+    "proper_calibration_error": _suprema.over_proper_losses,
+    "smooth_calibration_error": _smooth.over_lipschitz_functions,
+    "u_calibration_error": _regret.against_base_rate,
+    "l1_calibration_error": _suprema.over_all_functions,
+    "linf_calibration_error": _suprema.over_single_levels,
+    "calibration_decision_loss": _regret.against_recalibrated,
+}
+
+
+def _measure(name: str, rows: Rows, bins: int | None) -> Tensor:
+    return result(STATISTICS[name](levels_of(rows, bins)), rows)
+
+
+def threshold_calibration_error(
+    preds: Any,
+    target: Any,
+    weights: Any = None,
+    from_logits: bool = False,
+    *,
+    ignore_index: int | None = None,
+    bins: int | None = None,
+) -> Tensor:
+    """max over v of |mean(Th_v(p) · (y − p))|, where Th_v(p) is +1 for p ≤ v and −1 above.
+
+    Args:
+        preds: (N,) or (N, 1) probabilities of outcome 1: a tensor, array, pandas column or list.
+        target: the outcomes, 0 or 1.
+        weights: row weights; a weight of 2 counts as two rows.
+        from_logits: `preds` are logits. This is never guessed.
+        ignore_index: rows with this target are left out.
+        bins: replace each prediction by the mean of its bin, one of this many of equal width.
+
+    Returns:
+        A float64 scalar. Every other metric takes these arguments and returns the same.
+
+    >>> round(threshold_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
+    0.1
+    """
+    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    return _measure("threshold_calibration_error", rows, bins)
+
+
+def proper_calibration_error(
+    preds: Any,
+    target: Any,
+    weights: Any = None,
+    from_logits: bool = False,
+    *,
+    ignore_index: int | None = None,
+    bins: int | None = None,
+) -> Tensor:
+    """sup of |mean(Δℓ(p) · (y − p))| over all proper losses ℓ with values in [−1, 1]; exact.
+
+    It lies between the threshold calibration error and twice that. For any bounded loss, it
+    bounds the gap between the cost that acting on `preds` promises and the cost that it incurs.
+
+    >>> round(proper_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
+    0.2
+    """
+    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    return _measure("proper_calibration_error", rows, bins)
+
+
+def smooth_calibration_error(
+    preds: Any,
+    target: Any,
+    weights: Any = None,
+    from_logits: bool = False,
+    *,
+    ignore_index: int | None = None,
+    bins: int | None = None,
+) -> Tensor:
+    """sup of |mean(w(p) · (y − p))| over all 1-Lipschitz w with values in [−1, 1]; exact.
+
+    >>> round(smooth_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
+    0.04
+    """
+    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    return _measure("smooth_calibration_error", rows, bins)
+
+
+def l1_calibration_error(
+    preds: Any,
+    target: Any,
+    weights: Any = None,
+    from_logits: bool = False,
+    *,
+    ignore_index: int | None = None,
+    bins: int | None = None,
+) -> Tensor:
+    """Σ over distinct predictions v of |mean(1[p = v] · (y − p))|.
+
+    If no prediction repeats, this is mean |y − p| even for a calibrated model. Pass `bins` to get
+    the usual expected calibration error.
+
+    >>> round(l1_calibration_error([0.2, 0.2, 0.9, 0.9], [0, 1, 1, 1]).item(), 6)
+    0.2
+    """
+    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    return _measure("l1_calibration_error", rows, bins)
+
+
+def linf_calibration_error(
+    preds: Any,
+    target: Any,
+    weights: Any = None,
+    from_logits: bool = False,
+    *,
+    ignore_index: int | None = None,
+    bins: int | None = None,
+) -> Tensor:
+    """max over distinct predictions v, or over `bins`, of |mean(1[p = v] · (y − p))|.
+
+    The mean is over all rows, so a level counts by its size, unlike in the "maximum calibration
+    error".
+
+    >>> round(linf_calibration_error([0.2, 0.2, 0.9, 0.9], [0, 1, 1, 1]).item(), 6)
+    0.15
+    """
+    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    return _measure("linf_calibration_error", rows, bins)
+
+
+def u_calibration_error(
+    preds: Any,
+    target: Any,
+    weights: Any = None,
+    from_logits: bool = False,
+    *,
+    ignore_index: int | None = None,
+    bins: int | None = None,
+) -> Tensor:
+    """The worst regret to the base rate over all proper losses with values in [−1, 1]; exact.
+
+    It lies between the worst regret under a V-shaped loss and twice that.
+
+    >>> round(u_calibration_error([0.75, 0.75], [0, 1]).item(), 6)
+    0.666667
+    """
+    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    return _measure("u_calibration_error", rows, bins)
+
+
+def calibration_decision_loss(
+    preds: Any,
+    target: Any,
+    weights: Any = None,
+    from_logits: bool = False,
+    *,
+    ignore_index: int | None = None,
+    bins: int | None = None,
+) -> Tensor:
+    """The worst regret, under a V-shaped loss, to replacing each prediction by its frequency.
+
+    This is the paper's definition. Over all proper losses with values in [−1, 1] the regret is
+    between this value and twice it. Pass `bins` unless predictions repeat.
+
+    >>> round(calibration_decision_loss([0.75, 0.75], [0, 1]).item(), 6)
+    0.5
+    """
+    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    return _measure("calibration_decision_loss", rows, bins)

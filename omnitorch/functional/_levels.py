@@ -1,0 +1,128 @@
+"""Pooling rows by a value: exactly, by sorting, or in a fixed number of bins."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from omnitorch.functional._rows import Rows, checked_total
+
+_MAX_BINS = 2**24
+_CHUNK = 2**16  # rows whose temporaries stay in the processor's cache
+
+
+@dataclass
+class Levels:
+    """Distinct values in increasing order, each with its rows' weight and weighted residual.
+
+    The arrays are NumPy's, on the CPU, where its sort is several times faster than torch's.
+    `residuals` may have leading dimensions: the audit measures many simulated outcomes at once.
+    """
+
+    values: np.ndarray
+    mass: np.ndarray
+    residuals: np.ndarray
+
+    @cached_property
+    def total(self) -> float:
+        return checked_total(self.mass.sum())
+
+    @property
+    def positives(self) -> np.ndarray:
+        """The weight of outcome 1, if the values are the predictions."""
+        return self.residuals + self.mass * self.values
+
+
+def run_starts(ordered: np.ndarray) -> np.ndarray:
+    """Where each run of equal values begins."""
+    first = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
+    return np.flatnonzero(first)
+
+
+def pool(values: Tensor, mass: Tensor, amounts: Tensor) -> Levels:
+    """Sum `mass` and `amounts` over the rows of each distinct value. Weightless rows go."""
+    keys, weights, sums = (column.cpu().numpy() for column in (values.double(), mass, amounts))
+    if not weights.all():
+        keys, weights, sums = (column[weights > 0] for column in (keys, weights, sums))
+    checked_total(len(keys))
+    order = np.argsort(keys)
+    keys = keys[order]
+    starts = run_starts(keys)
+    weights, sums = (np.add.reduceat(column[order], starts) for column in (weights, sums))
+    return Levels(keys[starts], weights, sums)
+
+
+def _pool_unweighted(preds: np.ndarray, labels: np.ndarray) -> Levels:
+    """Floats in [0, 1] sort as their bit patterns do, and leave a bit free for the label."""
+    checked_total(len(preds))
+    keys = preds.view(f"u{preds.itemsize}") << 1  # this also turns -0.0 into 0.0
+    keys |= labels
+    keys.sort()
+    ones = np.zeros(len(keys) + 1, dtype=np.int32 if len(keys) < 2**31 else np.int64)
+    np.bitwise_and(keys, 1, out=ones[1:], casting="unsafe")
+    np.cumsum(ones, out=ones)
+    keys >>= 1
+    edges = np.ones(len(keys) + 1, dtype=bool)
+    np.not_equal(keys[1:], keys[:-1], out=edges[1:-1])
+    cuts = np.flatnonzero(edges)
+    values = keys.take(cuts[:-1]).view(preds.dtype).astype(np.float64, copy=False)
+    mass = np.diff(cuts)
+    residuals = mass * values
+    np.subtract(np.diff(ones.take(cuts)), residuals, out=residuals)
+    return Levels(values, mass, residuals)
+
+
+def check_bins(bins: int | None) -> None:
+    if bins is None:
+        return
+    if isinstance(bins, bool) or not isinstance(bins, Integral) or not 1 <= bins <= _MAX_BINS:
+        raise ValueError(f"bins must be None or a whole number from 1 to {_MAX_BINS}, not {bins!r}")
+
+
+def bin_index(values: Tensor, bins: int) -> Tensor:
+    """Bin i of [0, 1] is [i / bins, (i + 1) / bins); the last one includes 1."""
+    return (values.double() * bins).long().clamp_(max=bins - 1)
+
+
+def histogram(values: Tensor, rows: Rows, bins: int) -> Tensor:
+    """(3, bins) sums, which add over batches: weight × value, weight, and weight of outcome 1."""
+    sums = torch.zeros(3 * bins, dtype=torch.float64, device=values.device)
+    for start in range(0, len(values), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        chunk = values[part].double()
+        weights = chunk.new_ones(1).expand(len(chunk))
+        index = bin_index(chunk, bins)
+        if rows.weights is not None:
+            weights = rows.weights[part]
+            chunk = chunk * weights
+        sums[:bins].scatter_add_(0, index, chunk)
+        sums[bins:].scatter_add_(0, index.add_(rows.labels[part], alpha=bins), weights)
+    sums[bins : 2 * bins] += sums[2 * bins :]
+    return sums.reshape(3, bins)
+
+
+def from_histogram(sums: Tensor) -> Levels:
+    """Each bin that has rows becomes one level, at the bin's mean value."""
+    weighted, mass, positives = sums[:, sums[1] > 0].cpu().numpy()
+    checked_total(mass.sum())
+    # Rounding must not put two neighbouring means out of order.
+    means = np.maximum.accumulate((weighted / mass).clip(0, 1))
+    return Levels(means, mass, positives - weighted)
+
+
+def levels_of(rows: Rows, bins: int | None = None) -> Levels:
+    """The rows pooled by prediction."""
+    check_bins(bins)
+    if bins is not None:
+        return from_histogram(histogram(rows.preds, rows, bins))
+    preds, labels = rows.preds, rows.labels
+    if rows.weights is not None:
+        kept = rows.weights > 0
+        if not bool((rows.weights == kept).all()):
+            return pool(preds, rows.mass, rows.residuals)
+        preds, labels = preds[kept], labels[kept]
+    return _pool_unweighted(preds.contiguous().cpu().numpy(), labels.cpu().numpy())
