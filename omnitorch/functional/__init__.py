@@ -14,12 +14,20 @@ from omnitorch.functional._multiaccuracy import (
     weighted_calibration_error,
     worst_test,
 )
+from omnitorch.functional._omniprediction import (
+    decision_oi_error,
+    hypothesis_oi_error,
+    omniprediction_regret,
+)
 
 __all__ = [
     "calibration_decision_loss",
+    "decision_oi_error",
+    "hypothesis_oi_error",
     "l1_calibration_error",
     "linf_calibration_error",
     "multiaccuracy_error",
+    "omniprediction_regret",
     "proper_calibration_error",
     "smooth_calibration_error",
     "threshold_calibration_error",

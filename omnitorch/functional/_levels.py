@@ -1,6 +1,7 @@
 """Pooling rows by a value: exactly, by sorting, or in a fixed number of bins."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from omnitorch import _checks
 from omnitorch.functional._rows import Rows, checked_total
 
 _MAX_BINS = 2**24
@@ -126,3 +128,29 @@ def levels_of(rows: Rows, bins: int | None = None) -> Levels:
             return pool(preds, rows.mass, rows.residuals)
         preds, labels = preds[kept], labels[kept]
     return _pool_unweighted(preds.contiguous().cpu().numpy(), labels.cpu().numpy())
+
+
+def pools(rows: Rows, scores: Tensor, as_predictions: bool) -> Iterator[Levels]:
+    """The rows pooled by each column of `scores`, one at a time.
+
+    With `as_predictions`, the rows' own levels come first, and each score takes the place of the
+    prediction in its residuals.
+    """
+    if as_predictions:
+        yield levels_of(rows)
+    for score in scores.T:
+        if as_predictions:
+            yield levels_of(replace(rows, preds=_checks.as_floats(score)))
+        else:
+            yield pool(score, rows.mass, rows.residuals)
+
+
+def histograms(rows: Rows, scores: Tensor, as_predictions: bool, bins: int) -> Tensor:
+    """The stacked histograms from which `from_histogram` gives the binned form of `pools`."""
+    found = [histogram(rows.preds, rows, bins)] if as_predictions else []
+    for score in scores.T:
+        _checks.within(score, "with bins, scores", 0, 1)
+        found.append(histogram(score, rows, bins))
+        if not as_predictions:
+            found[-1][2].scatter_add_(0, bin_index(score, bins), rows.mass * (score - rows.probs))
+    return torch.stack(found)

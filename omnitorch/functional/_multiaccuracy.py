@@ -9,7 +9,7 @@ from torch import Tensor
 
 from omnitorch import _checks
 from omnitorch.functional._groups import Tests, read_groups, read_tests
-from omnitorch.functional._levels import Levels, pool
+from omnitorch.functional._levels import Levels, pools
 from omnitorch.functional._rows import Name, Rows, checked_total, read_rows, result
 from omnitorch.functional._suprema import threshold_sums
 
@@ -25,16 +25,19 @@ class WorstTest(NamedTuple):
     threshold: float | None = None  # with thresholds: the test is +1 up to this score, −1 above
 
 
-def residual_sums(rows: Rows, tests: Any, groups: Any) -> tuple[list[Name], Tensor]:
-    """The name of each test and group, and its Σ test · weight · (y − p)."""
+def read_families(rows: Rows, tests: Any, groups: Any) -> list[Tests]:
     if tests is None and groups is None:
         raise ValueError("multiaccuracy needs tests or groups")
-    found = [] if tests is None else [read_tests(rows, tests)]
-    found += [] if groups is None else read_groups(rows, groups)
-    names = [name for part in found for name in part.names]
+    families = [] if tests is None else [read_tests(rows, tests)]
+    return families + ([] if groups is None else read_groups(rows, groups))
+
+
+def residual_sums(rows: Rows, families: list[Tests]) -> tuple[list[Name], Tensor]:
+    """The name of each test, and its Σ test · weight · (y − p)."""
+    names = [name for family in families for name in family.names]
     if len(set(names)) < len(names):
         raise ValueError("tests and groups must have different names; give them as mappings")
-    return names, torch.cat([part.sums(rows.residuals) for part in found])
+    return names, torch.cat([family.sums(rows.residuals) for family in families])
 
 
 def worst_of_sums(names: list[Name], sums: Tensor, total: Any) -> WorstTest:
@@ -61,9 +64,10 @@ def worst_threshold(names: list[Name], pooled: Iterable[Levels]) -> WorstTest:
 
 def _worst(rows: Rows, tests: Any, groups: Any, thresholds: bool) -> WorstTest:
     if not thresholds:
-        return worst_of_sums(*residual_sums(rows, tests, groups), rows.mass.sum())
+        families = read_families(rows, tests, groups)
+        return worst_of_sums(*residual_sums(rows, families), rows.mass.sum())
     names, scores = read_scores(rows, tests, groups)
-    return worst_threshold(names, (pool(score, rows.mass, rows.residuals) for score in scores.T))
+    return worst_threshold(names, pools(rows, scores, as_predictions=False))
 
 
 def multiaccuracy_error(

@@ -1,0 +1,107 @@
+"""Metrics of predictions and outcomes alone."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omnitorch.functional._calibration import STATISTICS
+from omnitorch.functional._multiaccuracy import WeightFunction, read_weight_functions, weight_tests
+from omnitorch.functional._omniprediction import BySums, Plan, no_scores, worst_level_set
+from omnitorch.functional._rows import Rows
+from omnitorch.metrics._base import BaseMetric
+
+
+class PredictionMetric(BaseMetric):
+    _function: str
+
+    def _plan(self) -> Plan:
+        return worst_level_set(STATISTICS[self._function], as_predictions=True)
+
+    def update(self, preds: Any, target: Any, weights: Any = None) -> None:
+        """Add a batch. A refused batch changes nothing."""
+        with self._reading(preds, target, weights) as rows:
+            self._add(rows, self._summarise(rows, [], no_scores(rows)))
+
+
+class ThresholdCalibrationError(PredictionMetric):
+    """`functional.threshold_calibration_error` over batches and ranks.
+
+    Args:
+        from_logits: `preds` are logits.
+        ignore_index: rows with this target are left out.
+        bins: keep sums in this many bins instead of the rows, so that memory is constant.
+            `error_bound()` then says how far the value can be from the exact one.
+        kwargs: the options of `torchmetrics.Metric`. Every other metric takes all of these.
+
+    >>> metric = ThresholdCalibrationError()
+    >>> metric.update([0.25], [0])
+    >>> metric.update([0.75], [1])
+    >>> metric.compute().item()
+    0.25
+    """
+
+    _function, _bin_error = "threshold_calibration_error", (2, 0)
+
+
+class ProperCalibrationError(PredictionMetric):
+    """`functional.proper_calibration_error` over batches and ranks."""
+
+    _function = "proper_calibration_error"
+
+
+class SmoothCalibrationError(PredictionMetric):
+    """`functional.smooth_calibration_error` over batches and ranks."""
+
+    _function, _bin_error = "smooth_calibration_error", (0, 1)
+
+
+class UCalibrationError(PredictionMetric):
+    """`functional.u_calibration_error` over batches and ranks."""
+
+    _function, _bin_error = "u_calibration_error", (4, 0)
+
+
+class LinfCalibrationError(PredictionMetric):
+    """`functional.linf_calibration_error` over batches and ranks."""
+
+    _function, _bin_error = "linf_calibration_error", (1, 0)
+
+
+class _LevelSumMetric(PredictionMetric):
+    """Residuals of opposite signs cancel in every bin, so only the metric's range is a bound."""
+
+    _largest: float
+
+    def error_bound(self) -> float:
+        return 0.0 if self.bins is None else self._largest
+
+
+class L1CalibrationError(_LevelSumMetric):
+    """`functional.l1_calibration_error` over batches and ranks."""
+
+    _function, _largest = "l1_calibration_error", 1.0
+
+
+class CalibrationDecisionLoss(_LevelSumMetric):
+    """`functional.calibration_decision_loss` over batches and ranks."""
+
+    _function, _largest = "calibration_decision_loss", 2.0
+
+
+def _weighted_sums(functions: list[WeightFunction], rows: Rows, _: Tensor) -> Tensor:
+    sums = weight_tests(rows, functions).sums(rows.residuals)
+    return torch.cat([sums, -sums])
+
+
+class WeightedCalibrationError(PredictionMetric):
+    """`functional.weighted_calibration_error` over batches and ranks, in constant memory."""
+
+    def __init__(self, weight_functions: Any, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.weight_functions = read_weight_functions(weight_functions)
+        self._distinguish("weighted", *map(id, self.weight_functions))
+
+    def _plan(self) -> Plan:
+        return BySums(partial(_weighted_sums, self.weight_functions))

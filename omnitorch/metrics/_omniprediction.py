@@ -1,0 +1,48 @@
+"""Metrics for a class of losses."""
+
+from typing import Any
+
+from omnitorch.functional import _omniprediction as core
+from omnitorch.losses import FiniteLosses, _as_loss_class
+from omnitorch.metrics._base import BaseMetric
+from omnitorch.metrics._calibration import PredictionMetric
+
+
+class _LossMetric(BaseMetric):
+    def __init__(self, losses: Any = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.losses = _as_loss_class(losses)
+        members = self.losses.losses if isinstance(self.losses, FiniteLosses) else ()
+        self._distinguish(type(self).__name__, type(self.losses).__name__, *map(id, members))
+
+
+class DecisionOIError(_LossMetric, PredictionMetric):
+    """`functional.decision_oi_error` over batches and ranks."""
+
+    def _plan(self) -> core.Plan:
+        return core.decision_plan(self.losses)
+
+
+class _CompetitorMetric(_LossMetric):
+    def update(self, preds: Any, target: Any, competitors: Any, weights: Any = None) -> None:
+        """Add a batch. A refused batch changes nothing."""
+        with self._reading(preds, target, weights) as rows:
+            names, actions = core.read_competitors(rows, competitors, self.losses)
+            self._add(rows, self._summarise(rows, names, actions))
+
+
+class HypothesisOIError(_CompetitorMetric):
+    """`functional.hypothesis_oi_error` over batches and ranks."""
+
+    def _plan(self) -> core.Plan:
+        return core.hypothesis_plan(self.losses)
+
+
+class OmnipredictionRegret(_CompetitorMetric):
+    """`functional.omniprediction_regret` over batches and ranks."""
+
+    plot_lower_bound = None
+    _bin_error = (8, 0)
+
+    def _plan(self) -> core.Plan:
+        return core.regret_plan(self.losses)
