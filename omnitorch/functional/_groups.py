@@ -32,6 +32,15 @@ class Tests:
             sums += part @ (block if power == 1 else block**power)
         return sums
 
+    def nonzero(self) -> "Tests":
+        return self if self.values.ndim == 1 else Tests(self.names, self.values != 0)
+
+    def indicators(self) -> Tensor:
+        """Which tests take only the values 0 and 1."""
+        if self.values.ndim == 1:
+            return torch.ones(len(self.names), dtype=torch.bool)
+        return (self.values == (self.values != 0)).all(0)
+
 
 def read_tests(rows: Rows, tests: Any, name: str = "tests") -> Tests:
     names, matrix = rows.table(tests, name)

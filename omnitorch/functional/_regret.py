@@ -2,8 +2,14 @@
 
 import numpy as np
 
+from omnitorch.functional._envelope import envelope_at_half
 from omnitorch.functional._levels import Levels
-from omnitorch.functional._suprema import envelope_at_half, interval_ends, running_sum
+from omnitorch.functional._suprema import running_sum
+
+
+def _interval_ends(values: np.ndarray) -> np.ndarray:
+    """Cut i lies anywhere in the closed interval from entry i to entry i + 1."""
+    return np.concatenate([[0.0], values, [1.0]])
 
 
 def loss_below(levels: Levels, places: np.ndarray, side: str = "right") -> np.ndarray:
@@ -17,7 +23,7 @@ def loss_below(levels: Levels, places: np.ndarray, side: str = "right") -> np.nd
 
 def _loss_at_ends(levels: Levels) -> np.ndarray:
     """`loss_below` at 0, at each level and at 1, with the worse of the two ways to break a tie."""
-    ends = interval_ends(levels.values)
+    ends = _interval_ends(levels.values)
     positives, mass = running_sum(levels.positives), running_sum(levels.mass)
     losses = np.full((*positives.shape[:-1], len(ends)), -np.inf)
     losses[..., :-1] = positives - ends[:-1] * mass
@@ -32,14 +38,14 @@ def _worst_mixture(places: np.ndarray, halved: np.ndarray, total: float) -> np.n
 
 def against_base_rate(levels: Levels) -> np.ndarray:
     """U-calibration. Between two levels the regret is convex in v, so the levels suffice."""
-    ends = interval_ends(levels.values)
+    ends = _interval_ends(levels.values)
     constant = np.minimum(levels.positives.sum(-1, keepdims=True) - ends * levels.total, 0)
     return _worst_mixture(ends, _loss_at_ends(levels) - constant, levels.total)
 
 
 def against_recalibrated(levels: Levels) -> np.ndarray:
     """Calibration decision loss: the competitor predicts each level's observed frequency."""
-    ends = interval_ends(levels.values)
+    ends = _interval_ends(levels.values)
     positives = levels.positives.reshape(-1, len(levels.values))
     first = np.searchsorted(ends, (positives / levels.mass).clip(0, 1))
     first += len(ends) * np.arange(len(first))[:, None]

@@ -46,6 +46,10 @@ class Rows:
         """Weight times (outcome − prediction)."""
         return self.mass * (self.labels.double() - self.probs)
 
+    def select(self, index: Tensor | slice) -> "Rows":
+        weights = None if self.weights is None else self.weights[index]
+        return Rows(self.preds[index], self.labels[index], weights)
+
     def aligned(self, values: Tensor, name: str) -> Tensor:
         """Another per-row input, on the same device, with zeros in the ignored rows."""
         _checks.same_length(preds=self.preds, **{name: values})
