@@ -1,0 +1,171 @@
+"""The command line's grammar. It uses the standard library alone, so that help is instant."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any, NoReturn
+
+from omnitorch import __version__
+
+_FIT = """\
+Fit a predictor on a table, print test figures before and after, and write the
+predictor, the resolved config and the logs. Without a score column, a base
+network is first trained on rows of its own.
+
+Any key of the config is also an option. The common ones:
+  --config FILE              a YAML config; later options override it
+  --data.path FILE           the table: CSV, TSV, gzip or Parquet
+  --data.target COL          the outcome column
+  --data.score COL           an existing model's predictions
+  --data.scale SCALE         what the scores are: probs, percent or logits
+  --data.weight COL          row weights
+  --data.groups [COL,...]    columns whose groups must come out unbiased
+  --data.ignore [COL,...]    columns that are not features
+  --data.positive LABEL      the outcome that counts as 1
+  --model.hypotheses NAME    the hypothesis class, such as MLP or Linear
+  --trainer.max_epochs N     or any other option of Lightning's Trainer
+  --seed_everything N        the seed of the split and of all training
+  --output FILE              where to write the predictor
+  --print_config             print the resolved config and stop
+  --full-help                list every option
+
+example:
+  omnitorch fit --data.path loans.csv --data.target default --data.score risk
+"""
+
+
+class UsageError(ValueError):
+    """A mistake in the command line or the config."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today could clash with tomorrow's flag.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see `{self.prog} --help`)")
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    if argv[:1] == ["fit"] and not {"-h", "--help"}.intersection(argv):
+        return argparse.Namespace(command="fit", options=argv[1:])
+    parser = _Parser(
+        prog="omnitorch",
+        description="One predictor that is near-optimal for many costs at once, from a table.",
+    )
+    parser.add_argument("--version", action="version", version=f"omnitorch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands.add_parser(
+        "fit",
+        help="fit a predictor on a table",
+        usage="omnitorch fit [--config FILE] [--KEY VALUE ...]",
+        description=_FIT,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    _predict(_command(commands, "predict", "write probabilities and decisions for a table"))
+    audit = _audit(_command(commands, "audit", "test a column of scores for miscalibration"))
+    _demo(_command(commands, "demo", "wrap an ordinary network on the bundled Adult table"))
+    if argv[:1] == ["fit"]:
+        argv = ["fit", "--help"]
+    elif argv[:1] == ["audit"] and len(argv) > 2 and argv[1].startswith("-"):
+        # A list of columns would swallow a table that is named last.
+        takes_one = argv[-2].startswith("-") and argv[-2] != "--json" and "=" not in argv[-2]
+        if os.path.isfile(argv[-1]) and not takes_one:
+            argv = ["audit", argv[-1], *argv[1:-1]]
+    arguments = parser.parse_args(argv)
+    if arguments.command == "audit" and arguments.seed < 0:
+        audit.error("--seed must be 0 or more")
+    return arguments
+
+
+def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+    )
+
+
+def _columns(parser: argparse.ArgumentParser, flag: str, help: str, **options: Any) -> None:
+    options = {"default": []} | options
+    parser.add_argument(flag, nargs="+", action="extend", metavar="COL", help=help, **options)
+
+
+def _table(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table", metavar="FILE", help="a table: CSV, TSV, gzip or Parquet")
+    reading = parser.add_argument_group("for a file that is ambiguous")
+    reading.add_argument("--encoding", metavar="NAME", help="its text encoding, such as cp1251")
+    reading.add_argument("--decimal", choices=".,", metavar="MARK", help="its decimal mark, . or ,")
+
+
+def _cost(text: str) -> tuple[str, str]:
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) != 2 or not all(parts):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not FP:FN, the costs of a false positive and a false negative, as in 1:5"
+        )
+    return parts[0], parts[1]
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("predictor", type=Path, metavar="PREDICTOR", help="a file written by fit")
+    _table(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="a .csv, .tsv, .csv.gz or .parquet file (default: CSV on standard output)",
+    )
+    parser.add_argument(
+        "--cost",
+        type=_cost,
+        action="append",
+        default=[],
+        metavar="FP:FN",
+        help="add a 0/1 decision for these costs of a false positive and a false negative, each "
+        "a number or a column; may be repeated",
+    )
+    parser.add_argument(
+        "--keep",
+        nargs="*",
+        action="extend",
+        metavar="COL",
+        help="the input columns to copy to the output (default: all)",
+    )
+
+
+def _audit(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    _table(parser)
+    _columns(parser, "--score", "held-out predictions; several are compared", required=True)
+    parser.add_argument("--target", required=True, metavar="COL", help="the outcome")
+    _columns(parser, "--group", "test each group of these columns for bias")
+    _columns(parser, "--feature", "train an auditor on these columns to search for bias")
+    parser.add_argument("--weight", metavar="COL", help="row weights")
+    parser.add_argument(
+        "--positive",
+        metavar="LABEL",
+        help="the outcome that counts as 1, unless they are 0/1, yes/no or true/false",
+    )
+    parser.add_argument(
+        "--scale",
+        choices=("probs", "percent", "logits"),
+        default="probs",
+        help="what the scores are (default: probs; a score like 12%% is always a percentage)",
+    )
+    _columns(parser, "--categorical", "groups or features whose numbers are codes")
+    parser.add_argument("--seed", type=int, default=0, help="seeds the tests (default: 0)")
+    parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="also write a self-contained HTML page"
+    )
+    return parser
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="where to save the predictor (default: runs/demo/predictor.safetensors)",
+    )
