@@ -1,0 +1,167 @@
+"""APCAL (Algorithm 2): proper calibration together with sequential multiaccuracy.
+
+The forecaster keeps a weight for each constraint, and answers with the first zero crossing of
+
+    f(x, p) = a (z(x) − logit p) + Σ_k λ_k q_k(x) + Σ_j θ_j g_j(x) + Σ_v μ_v Th_v(p)
+
+on a grid of predictions p. Here z is a base model's logit, q are the weak learners' functions, g
+are fixed tests, and Th_v(p) is +1 for p ≤ v and −1 above. An anchor a = 0, one weak learner and no
+tests give the paper's algorithm. Since f = score(x) − level(p), a whole batch is answered at once.
+
+Three places follow the paper's proofs, not its pseudo-code: weights grow with the payoff, each
+threshold has a sign, and the upper grid point is drawn with the probability that solves for zero.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from omnitorch._random import uniform_like
+from omnitorch._stored import Stored
+
+
+def uniform_grid(intervals: int) -> Tensor:
+    """The paper's grid: 0, 1/T, ..., 1."""
+    return torch.linspace(0, 1, intervals + 1, dtype=torch.float64).float()
+
+
+def logit_grid(points: int = 512, limit: float = 9.0) -> Tensor:
+    """A grid that is even in logits, so that rare outcomes keep their resolution."""
+    return torch.linspace(-limit, limit, points, dtype=torch.float64).sigmoid().float()
+
+
+class Remap(Stored, tag="remap"):
+    """One round's monotone map from scores to a draw between two neighbouring grid points."""
+
+    grid: Tensor
+    levels: Tensor
+    peaks: Tensor
+
+    def __init__(self, grid: Tensor, levels: Tensor) -> None:
+        if grid.ndim != 1 or grid.shape != levels.shape:
+            raise ValueError("a remap needs one level for each grid point")
+        super().__init__(grid=grid, levels=levels)
+        # The first level that reaches a score is where the levels' running maximum first does.
+        self.register_buffer("peaks", levels.cummax(0).values, persistent=False)
+
+    def crossing(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """MinZeroCrossing: the lower point, the upper point, and the upper one's probability."""
+        index = torch.bucketize(scores.contiguous(), self.peaks)
+        lower, upper = (index - 1).clamp(min=0), index.clamp(max=len(self.grid) - 1)
+        rise = self.levels[upper] - self.levels[lower]
+        # Beyond either end of the grid both points are that end, and the rise is 0.
+        chance = (scores - self.levels[lower]) / torch.where(rise > 0, rise, 1.0)
+        return self.grid[lower], self.grid[upper], chance.clamp(0, 1)
+
+    def forward(self, scores: Tensor) -> Tensor:
+        lower, upper, chance = self.crossing(scores)
+        return lower + chance * (upper - lower)
+
+    def sample(self, scores: Tensor, generator: torch.Generator | None) -> Tensor:
+        lower, upper, chance = self.crossing(scores)
+        return torch.where(uniform_like(chance, generator) < chance, upper, lower)
+
+
+class Weights(NamedTuple):
+    """The coefficients of f: a, λ, θ and μ. Only their ratios matter."""
+
+    anchor: float
+    weak: Tensor
+    tests: Tensor
+    thresholds: Tensor
+
+
+class APCAL:
+    """Exponential weights over the constraints, and the response to them.
+
+    The state is `exponents`: η times the cumulative payoff of each weak learner, test and
+    threshold, in that order, in double precision on the CPU. A test or threshold stands for a pair
+    of constraints with opposite signs, whose weights e^x and e^−x net to 2 sinh x.
+
+    Args:
+        grid: The possible predictions, in increasing order.
+        anchor: The fixed weight a of the base model. It needs a grid strictly inside (0, 1).
+        prior: Every constraint's first weight, against the anchor.
+        learners: The number of weak learners.
+        tests: The number of fixed tests.
+        thresholds: The cuts v to calibrate at, in increasing order. By default, the grid.
+    """
+
+    def __init__(
+        self,
+        grid: Tensor,
+        *,
+        anchor: float = 0.0,
+        prior: float = 1.0,
+        learners: int = 1,
+        tests: int = 0,
+        thresholds: Tensor | None = None,
+    ) -> None:
+        if not anchor >= 0:
+            raise ValueError(f"anchor must be 0 or more, got {anchor}")
+        if anchor and not (grid[0] > 0 and grid[-1] < 1):
+            raise ValueError("an anchor needs a grid strictly between 0 and 1")
+        self.grid, self.anchor, self.prior = grid.cpu(), anchor, prior
+        self.thresholds = self.grid if thresholds is None else thresholds.cpu()
+        self.sizes = [learners, tests, len(self.thresholds)]
+        self.exponents = torch.zeros(sum(self.sizes), dtype=torch.float64)
+        self._grid_logits = self.grid.double().logit(1e-12)
+        self._cuts_below = torch.bucketize(self.grid, self.thresholds)
+
+    def weights(self) -> Weights:
+        # Dividing f by a constant moves no zero crossing, and keeps the exponentials in range.
+        learners = self.sizes[0]
+        sizes = torch.cat([self.exponents[:learners], self.exponents[learners:].abs()])
+        shift = (sizes.max() - 20).clamp(min=0)
+        up = self.prior * (self.exponents - shift).exp()
+        net = up - self.prior * (-self.exponents - shift).exp()
+        _, tests, thresholds = net.split(self.sizes)
+        return Weights(self.anchor * float((-shift).exp()), up[:learners], tests, thresholds)
+
+    def remap(self, weights: Weights) -> Remap:
+        """The map from `scores` to predictions, on the CPU."""
+        return Remap(self.grid, self.levels(weights))
+
+    def levels(self, weights: Weights) -> Tensor:
+        """The part of −f that depends on the prediction, at each grid point."""
+        below = torch.nn.functional.pad(weights.thresholds.cumsum(0), (1, 0))
+        signed = below[-1] - 2 * below[self._cuts_below]
+        return (weights.anchor * self._grid_logits - signed).float()
+
+    @staticmethod
+    def scores(weights: Weights, logits: Tensor, functions: Tensor) -> Tensor:
+        """The part of f that depends on the row.
+
+        ``functions`` is (N, learners + tests): the weak learners' values, then the tests'.
+        """
+        coefficients = torch.cat([weights.weak, weights.tests]).to(functions)
+        return weights.anchor * logits + functions @ coefficients
+
+    def payoffs(self, preds: Tensor, residuals: Tensor, functions: Tensor) -> Tensor:
+        """Each constraint's payoff, summed over rows. Residuals are y − p times any row weight."""
+        cuts = self.thresholds.to(preds.device)
+        bins = torch.bucketize(preds.contiguous(), cuts).cpu()
+        below = bins.bincount(residuals.cpu().double(), len(cuts) + 1).double().cumsum(0)
+        return torch.cat([(residuals @ functions).cpu().double(), 2 * below[:-1] - below[-1]])
+
+    def update(
+        self,
+        payoffs: Tensor,
+        step_size: float | Tensor,
+        *,
+        decay: float = 1.0,
+        shrink: Tensor | None = None,
+    ) -> None:
+        """Multiply each weight by exp(η · payoff).
+
+        Args:
+            payoffs: From `payoffs`.
+            step_size: η, or one for each constraint.
+            decay: The ratio of this η to the last one, when the horizon is unknown.
+            shrink: For each constraint, how much payoff to put down to noise.
+        """
+        exponents = decay * self.exponents + step_size * payoffs
+        if shrink is not None:
+            exponents = exponents.sign() * (exponents.abs() - step_size * shrink).clamp(min=0)
+        self.exponents = exponents
