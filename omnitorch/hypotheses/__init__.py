@@ -1,0 +1,8 @@
+"""Hypothesis classes: what the predictor must do as well as. Each is an ERM oracle."""
+
+from omnitorch.hypotheses._base import HypothesisClass
+from omnitorch.hypotheses._exact import Finite, Stumps
+from omnitorch.hypotheses._neural import MLP, Linear, Network
+from omnitorch.hypotheses._neural import _as_hypotheses as _as_hypotheses
+
+__all__ = ["MLP", "Finite", "HypothesisClass", "Linear", "Network", "Stumps"]

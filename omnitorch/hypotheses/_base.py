@@ -1,0 +1,103 @@
+"""The one interface between the game and a hypothesis class."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from omnitorch import _checks
+from omnitorch._random import generator_for
+from omnitorch._ranks import ALONE, Ranks
+from omnitorch._stored import Stored
+from omnitorch.hypotheses._encoding import Encoded, as_matrix
+from omnitorch.losses import LossClass
+
+
+class Oracle(ABC):
+    """An ERM oracle bound to one sample, for the class ±basis ∘ H.
+
+    It solves several problems at once, so weights and values are (copies, rows). An atom is a
+    module from ``inputs.encoder(features)`` to such values, all in [−1, 1].
+    """
+
+    inputs: Encoded
+
+    @abstractmethod
+    def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
+        """The atom c that minimises Σ_i weights_i c(x_i), and its values on the sample."""
+
+    def values(self, atom: Callable[[Tensor], Tensor]) -> Tensor:
+        with torch.no_grad():
+            return torch.cat([atom(part) for _, part in self.inputs], dim=1)
+
+
+class HypothesisClass(ABC):
+    """A set of functions of the features, known through the minimiser of a weighted sum."""
+
+    _sees_logit = False
+    """Whether `fit` adds the base model's logit to the features as a last column."""
+
+    def minimize(self, features: Any, weights: Any, *, seed: int = 0) -> nn.Module:
+        """Call the ERM oracle once.
+
+        Args:
+            features: (N, ...) values on any scale.
+            weights: (N,) real numbers of either sign.
+            seed: Fixes a neural oracle's first parameters and its batches.
+
+        Returns:
+            A module c from features to (N,) values in [−1, 1] that makes Σ weights · c(features)
+            small: the least possible for `Finite` and `Stumps`. For a neural class it is the best
+            threshold of a trained network, or its negation.
+
+        Example:
+            >>> from omnitorch.hypotheses import Stumps
+            >>> x = torch.tensor([[1.0], [2.0], [3.0]])
+            >>> Stumps().minimize(x, [1.0, 1.0, -1.0])(x)
+            tensor([-1., -1.,  1.])
+        """
+        with torch.inference_mode(False):
+            matrix = self._read(features).detach().clone()
+            weights = _checks.as_column(weights, "weights").detach().to(matrix.device)
+            _checks.same_length(features=matrix, weights=weights)
+            if not len(matrix):
+                raise ValueError("features has no rows")
+            if not weights.isfinite().all():
+                raise ValueError("weights must be finite")
+            weights = (weights / weights.abs().max().clamp(min=1e-30)).float()
+            oracle = self._oracle(matrix, generator=generator_for(seed), sharp=True)
+            atom, _ = oracle(weights[None])
+        return _Minimizer(self._read, oracle.inputs.encoder, atom)
+
+    def _read(self, features: Any) -> Tensor:
+        """What the class looks at, as a finite (N, d) matrix."""
+        return as_matrix(features, "features")
+
+    @abstractmethod
+    def _oracle(
+        self,
+        features: Tensor,
+        *,
+        generator: torch.Generator,
+        losses: LossClass | None = None,
+        copies: int = 1,
+        ranks: Ranks = ALONE,
+        sharp: bool = False,
+    ) -> Oracle:
+        """Bind to a matrix from `_read`. ``sharp`` asks for single thresholds, not their mean."""
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({settings})"
+
+
+class _Minimizer(nn.Module):
+    def __init__(self, read: Callable[[Any], Tensor], encoder: Stored, atom: Stored) -> None:
+        super().__init__()
+        self.read, self.encoder, self.atom = read, encoder, atom
+
+    def forward(self, features: Any) -> Tensor:
+        inputs = Encoded(self.encoder, self.read(features), cache=False)
+        return torch.cat([self.atom(part)[0] for _, part in inputs])

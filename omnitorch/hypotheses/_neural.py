@@ -1,0 +1,171 @@
+"""Neural hypothesis classes: their ERM oracle is gradient descent on a weighted loss.
+
+Minimising Σ w_i c(x_i) over c in [−1, 1] is classification, with labels sign(−w_i) and weights
+|w_i|. Weighted cross-entropy stands in for that loss, so the oracle is a heuristic.
+"""
+
+import copy
+import inspect
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from omnitorch._random import borrowed_global_state
+from omnitorch._ranks import ALONE, Ranks
+from omnitorch._stored import Stored
+from omnitorch.hypotheses._base import HypothesisClass, Oracle
+from omnitorch.hypotheses._encoding import Encoded, Ramps, Standardized
+from omnitorch.hypotheses._networks import Networks, Perceptron, UserNetworks
+from omnitorch.hypotheses._training import NeuralOracle, Training
+from omnitorch.losses import LossClass
+
+
+def _check_count(name: str, value: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
+    return value
+
+
+class _Neural(HypothesisClass):
+    def __init__(
+        self, steps: int, batch_size: int | None, learning_rate: float, hard_thresholds: bool
+    ) -> None:
+        if not 0 < learning_rate < float("inf"):
+            raise ValueError(f"learning_rate must be above 0, got {learning_rate!r}")
+        self.steps = _check_count("steps", steps)
+        self.batch_size = None if batch_size is None else _check_count("batch_size", batch_size)
+        self.learning_rate, self.hard_thresholds = learning_rate, hard_thresholds
+
+    def _encoder(self, features: Tensor) -> Stored:
+        return Standardized.fit(features)
+
+    @abstractmethod
+    def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks: ...
+
+    def _oracle(
+        self,
+        features: Tensor,
+        *,
+        generator: torch.Generator,
+        losses: LossClass | None = None,
+        copies: int = 1,
+        ranks: Ranks = ALONE,
+        sharp: bool = False,
+    ) -> Oracle:
+        inputs = Encoded(ranks.first(lambda: self._encoder(features)), features)
+        networks = self._networks(inputs.width, copies, generator).to(features.device)
+        sharp = sharp or self.hard_thresholds
+        training = Training(self.steps, self.batch_size, self.learning_rate, sharp)
+        seed = int(torch.randint(2**62, (), generator=generator))
+        return NeuralOracle(inputs, networks, training, losses, ranks, seed)
+
+
+class MLP(_Neural):
+    """Small networks on a piecewise-linear encoding of the features and the base model's logit.
+
+    Each hidden unit is an absolute value, which is a tied pair of ReLUs. Being even, it responds to
+    a product of two features from its first step, where a ReLU starts on a plateau.
+
+    Args:
+        width: The units in each hidden layer.
+        depth: The number of hidden layers.
+        steps: The Adam steps in one oracle call, which is one epoch.
+        batch_size: The rows in a step. By default it grows with the number of rows.
+        learning_rate: Adam's. It falls to 0 over the second half of a call.
+        hard_thresholds: Return the best single threshold of the trained network, which is the
+            exact ERM for Th ∘ h. By default a mean of its thresholds, which predicts better.
+    """
+
+    _sees_logit = True
+
+    def __init__(
+        self,
+        *,
+        width: int = 32,
+        depth: int = 1,
+        steps: int = 80,
+        batch_size: int | None = None,
+        learning_rate: float = 0.015,
+        hard_thresholds: bool = False,
+    ) -> None:
+        self.width, self.depth = _check_count("width", width), _check_count("depth", depth)
+        super().__init__(steps, batch_size, learning_rate, hard_thresholds)
+
+    def _encoder(self, features: Tensor) -> Stored:
+        return Ramps.fit(features, bins=8, budget=256, variance=0.4)
+
+    def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks:
+        sizes = [inputs, *[self.width] * self.depth]
+        return Perceptron.random(sizes, generator=generator, copies=copies, activation="abs")
+
+
+class Linear(_Neural):
+    """Linear functions of the features. The arguments are those of `MLP`."""
+
+    def __init__(
+        self,
+        *,
+        steps: int = 80,
+        batch_size: int | None = None,
+        learning_rate: float = 0.03,
+        hard_thresholds: bool = False,
+    ) -> None:
+        super().__init__(steps, batch_size, learning_rate, hard_thresholds)
+
+    def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks:
+        return Perceptron.random([inputs], generator=generator, copies=copies)
+
+
+class Network(_Neural):
+    """Any architecture of your own. The other arguments are those of `MLP`.
+
+    Args:
+        factory: Returns a new module, given the number of features or given nothing. The module
+            maps (N, features) standardised float32 values to (N,) or (N, 1).
+    """
+
+    def __init__(
+        self,
+        factory: Callable[..., nn.Module],
+        *,
+        steps: int = 80,
+        batch_size: int | None = None,
+        learning_rate: float = 0.01,
+        hard_thresholds: bool = False,
+    ) -> None:
+        if isinstance(factory, nn.Module) or not callable(factory):
+            raise TypeError(
+                "a hypothesis class needs a function that builds a network, such as "
+                f"lambda features: nn.Linear(features, 1), not a {type(factory).__name__}"
+            )
+        self.factory = factory
+        super().__init__(steps, batch_size, learning_rate, hard_thresholds)
+
+    def _build(self, inputs: int, generator: torch.Generator) -> nn.Module:
+        arguments = [inputs] if inspect.signature(self.factory).parameters else []
+        with borrowed_global_state(generator, torch.device("cpu")):
+            module = self.factory(*arguments)
+            if not isinstance(module, nn.Module):
+                raise TypeError(f"the factory must return an nn.Module, not {module!r}")
+            # The factory may hand out layers that the user holds too, and those must not train.
+            module = copy.deepcopy(module).to("cpu", torch.float32).eval()
+            with torch.no_grad():
+                module(torch.zeros(2, inputs, dtype=torch.float32))  # gives lazy layers their size
+        if not any(parameter.requires_grad for parameter in module.parameters()):
+            raise ValueError("the factory's network has no parameters to train")
+        return module
+
+    def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks:
+        return UserNetworks([self._build(inputs, generator) for _ in range(copies)], inputs)
+
+
+def _as_hypotheses(hypotheses: Any) -> HypothesisClass:
+    """What ``hypotheses=`` may be: None for `MLP`, a hypothesis class, or a network factory."""
+    if hypotheses is None:
+        return MLP()
+    if isinstance(hypotheses, type) and issubclass(hypotheses, HypothesisClass):
+        raise TypeError(f"hypotheses must be an instance: write {hypotheses.__name__}()")
+    return hypotheses if isinstance(hypotheses, HypothesisClass) else Network(hypotheses)
