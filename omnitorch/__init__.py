@@ -11,13 +11,19 @@ __version__ = "0.1.0"
 
 _MODULES = ("functional", "hypotheses", "losses", "metrics")
 _HOMES = {
+    "Predictor": "_learners.predictor",
     "audit": "_audit",
+    "fit": "_learners.fit",
+    "load": "_learners.loading",
 }
 
 __all__ = [
+    "Predictor",
     "audit",
+    "fit",
     "functional",
     "hypotheses",
+    "load",
     "losses",
     "metrics",
 ]
@@ -25,6 +31,9 @@ __all__ = [
 if TYPE_CHECKING:
     from omnitorch import functional, hypotheses, losses, metrics
     from omnitorch._audit import audit
+    from omnitorch._learners.fit import fit
+    from omnitorch._learners.loading import load
+    from omnitorch._learners.predictor import Predictor
 else:
 
     def __getattr__(name: str) -> Any:

@@ -1,0 +1,1 @@
+"""The learners, the predictor that they all return, and its file format."""

@@ -1,0 +1,1 @@
+"""The default learner: Algorithm 5's game, anchored at a base model and cross-fitted."""

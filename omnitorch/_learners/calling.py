@@ -1,0 +1,147 @@
+"""Calling a user's model on a batch of any layout, without changing either."""
+
+import inspect
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from omnitorch import _checks
+
+_CERTAIN = 20.0
+"""The logit that stands for a probability of 1, and whose negation stands for 0."""
+
+
+def as_inputs(x: Any) -> Any:
+    """Arrays, data frames and lists of numbers become tensors; the rest is the model's business."""
+    if isinstance(x, Mapping):
+        return {key: as_inputs(value) for key, value in x.items()}
+    if isinstance(x, list | tuple):
+        leaf = x
+        while isinstance(leaf, list | tuple) and leaf:
+            leaf = leaf[0]
+        if isinstance(leaf, int | float | np.number):
+            return _checks.convert(x, "x")
+        return x if isinstance(leaf, str) else tuple(as_inputs(part) for part in x)
+    if isinstance(x, Tensor) or not hasattr(x, "__array__"):
+        return x
+    try:
+        return _checks.convert(x, "x")
+    except ValueError:
+        return x
+
+
+def tensors_in(x: Any) -> list[Tensor]:
+    if isinstance(x, Mapping):
+        x = [x[key] for key in sorted(x)]
+    if isinstance(x, list | tuple):
+        return [tensor for part in x for tensor in tensors_in(part)]
+    return [x] if isinstance(x, Tensor) else []
+
+
+def map_tensors(change: Callable[[Tensor], Tensor], x: Any) -> Any:
+    if isinstance(x, Mapping):
+        return {key: map_tensors(change, value) for key, value in x.items()}
+    if isinstance(x, tuple):
+        return tuple(map_tensors(change, part) for part in x)
+    return change(x) if isinstance(x, Tensor) else x
+
+
+def call(function: Callable[..., Any], x: Any) -> Any:
+    """Call on a batch: a dict as keywords and a tuple as arguments, if the function takes those."""
+    if isinstance(function, nn.Module):
+        x = _suited_to(function, x)
+    if not isinstance(x, Mapping | tuple):
+        return function(x)
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+        if isinstance(x, tuple):
+            bound = signature.bind(*x)
+        else:
+            named = {key: value for key, value in x.items() if key in signature.parameters}
+            takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+            bound = signature.bind(**(x if takes_any else named))
+    except (TypeError, ValueError):
+        alone = isinstance(x, Mapping) and len(x) == 1 and isinstance(function, nn.Sequential)
+        return function(*x.values()) if alone and isinstance(x, Mapping) else function(x)
+    return function(*bound.args, **bound.kwargs)
+
+
+def _suited_to(module: nn.Module, x: Any) -> Any:
+    """The batch on the module's device, with its floats in the type of the module's parameters."""
+    first = next(itertools.chain(module.parameters(), module.buffers()), None)
+    if first is None:
+        return x
+    cast = isinstance(first, nn.Parameter) and first.is_floating_point()
+    return map_tensors(
+        lambda t: t.to(first.device, first.dtype if cast and t.is_floating_point() else None), x
+    )
+
+
+@contextmanager
+def evaluating(*functions: Any) -> Iterator[None]:
+    """Evaluation mode for a while. Each layer then gets its own mode back."""
+    modules = [f for f in functions if isinstance(f, nn.Module)]
+    training = [layer for module in modules for layer in module.modules() if layer.training]
+    for layer in training:
+        layer.training = False
+    try:
+        yield
+    finally:
+        for layer in training:
+            layer.training = True
+
+
+def call_with_embedding(model: nn.Module, layer: str, x: Any) -> tuple[Any, Tensor]:
+    """The model's output and, from the same pass, a submodule's as one vector for each row."""
+    seen, thread = [], threading.get_ident()
+
+    def keep(_module: nn.Module, _inputs: Any, output: Any) -> None:
+        if threading.get_ident() == thread:
+            while not isinstance(output, Tensor):
+                output = next(iter(output.values() if isinstance(output, Mapping) else output))
+            seen.append(output.clone())  # the next layer may work in place
+
+    with model.get_submodule(layer).register_forward_hook(keep):
+        output = call(model, x)
+    if not seen:
+        raise ValueError(f"features={layer!r} names a submodule that the model did not run")
+    embedding = seen[-1]
+    if embedding.ndim > 3:  # (N, channels, ...): the mean over the positions
+        return output, embedding.float().flatten(2).mean(2)
+    if embedding.ndim < 3:
+        return output, embedding
+    mask = x.get("attention_mask") if isinstance(x, Mapping) else None
+    if mask is None:  # (N, tokens, width): the mean over the tokens
+        return output, embedding.float().mean(1)
+    mask = mask.to(embedding.device, torch.float32)[..., None]
+    return output, (embedding * mask).sum(1) / mask.sum(1).clamp(min=1)
+
+
+def as_logits(output: Any, kind: str, name: str, *, check: bool) -> Tensor:
+    """(N,) finite float32 logits of outcome 1, from (N,), (N, 1) or (N, 2) of the given kind."""
+    if isinstance(output, Mapping) and "logits" in output:
+        output = output["logits"]
+    values = _checks.as_floats(_checks.convert(getattr(output, "logits", output), name))
+    if values.ndim > 2 or (values.ndim == 2 and values.shape[1] not in (1, 2)):
+        raise ValueError(
+            f"{name} must have shape (N,), (N, 1) or (N, 2), as a binary model's has, "
+            f"not {tuple(values.shape)}"
+        )
+    if check and kind == "probs":
+        _checks.within(values, name, 0, 1, '; if these are logits, pass output="logits"')
+    elif check:
+        _checks.extent(values, name)
+    if values.ndim == 2 and values.shape[1] == 2:
+        no, yes = values.unbind(1)
+    else:
+        yes = values.reshape(-1)
+        no = 1 - yes if kind == "probs" else torch.zeros_like(yes)
+    if kind == "probs":
+        return (yes.log() - no.log()).nan_to_num(0.0).clamp(-_CERTAIN, _CERTAIN).float()
+    return (yes - no).nan_to_num(0.0, _CERTAIN, -_CERTAIN).clamp(-1e6, 1e6).float()
