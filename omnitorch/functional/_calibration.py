@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from omnitorch.functional import _regret, _smooth, _suprema
+from omnitorch.functional import _extremes, _regret, _smooth, _suprema
 from omnitorch.functional._levels import Levels, levels_of
 from omnitorch.functional._rows import Rows, read_rows, result
 
@@ -22,9 +22,15 @@ STATISTICS: dict[str, Statistic] = {
     "linf_calibration_error": _suprema.over_single_levels,
     "calibration_decision_loss": _regret.against_recalibrated,
 }
+_WITHOUT_SORTING = {
+    "threshold_calibration_error": _extremes.threshold_error,
+    "proper_calibration_error": _extremes.proper_error,
+}
 
 
-def _measure(name: str, rows: Rows, bins: int | None) -> Tensor:
+def measure(name: str, rows: Rows, bins: int | None = None) -> Tensor:
+    if bins is None and name in _WITHOUT_SORTING and len(rows) >= _extremes.MANY_ROWS:
+        return result(_WITHOUT_SORTING[name](rows), rows)
     return result(STATISTICS[name](levels_of(rows, bins)), rows)
 
 
@@ -54,7 +60,7 @@ def threshold_calibration_error(
     0.1
     """
     rows = read_rows(preds, target, weights, from_logits, ignore_index)
-    return _measure("threshold_calibration_error", rows, bins)
+    return measure("threshold_calibration_error", rows, bins)
 
 
 def proper_calibration_error(
@@ -75,7 +81,7 @@ def proper_calibration_error(
     0.2
     """
     rows = read_rows(preds, target, weights, from_logits, ignore_index)
-    return _measure("proper_calibration_error", rows, bins)
+    return measure("proper_calibration_error", rows, bins)
 
 
 def smooth_calibration_error(
@@ -93,7 +99,7 @@ def smooth_calibration_error(
     0.04
     """
     rows = read_rows(preds, target, weights, from_logits, ignore_index)
-    return _measure("smooth_calibration_error", rows, bins)
+    return measure("smooth_calibration_error", rows, bins)
 
 
 def l1_calibration_error(
@@ -114,7 +120,7 @@ def l1_calibration_error(
     0.2
     """
     rows = read_rows(preds, target, weights, from_logits, ignore_index)
-    return _measure("l1_calibration_error", rows, bins)
+    return measure("l1_calibration_error", rows, bins)
 
 
 def linf_calibration_error(
@@ -135,7 +141,7 @@ def linf_calibration_error(
     0.15
     """
     rows = read_rows(preds, target, weights, from_logits, ignore_index)
-    return _measure("linf_calibration_error", rows, bins)
+    return measure("linf_calibration_error", rows, bins)
 
 
 def u_calibration_error(
@@ -155,7 +161,7 @@ def u_calibration_error(
     0.666667
     """
     rows = read_rows(preds, target, weights, from_logits, ignore_index)
-    return _measure("u_calibration_error", rows, bins)
+    return measure("u_calibration_error", rows, bins)
 
 
 def calibration_decision_loss(
@@ -176,4 +182,4 @@ def calibration_decision_loss(
     0.5
     """
     rows = read_rows(preds, target, weights, from_logits, ignore_index)
-    return _measure("calibration_decision_loss", rows, bins)
+    return measure("calibration_decision_loss", rows, bins)

@@ -12,13 +12,13 @@ def envelope_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray)
     of its points, adding blocks of them for as long as any could reach above the answer's edge.
     """
     if heights.ndim > 1 or len(places) < 16 * _BLOCK:
-        return _edge(places, heights, floor)[0]
+        return edge_at_half(places, heights, floor)[0]
     firsts = np.arange(0, len(places), _BLOCK)
     peaks = np.maximum.reduceat(heights, firsts)
     spans = np.stack([places[firsts], np.append(places[firsts[1:]], places[-1])]) - 0.5
     chosen, waiting = firsts, np.ones(len(firsts), dtype=bool)
     while True:
-        value, slope = _edge(places[chosen], heights[chosen], floor)
+        value, slope = edge_at_half(places[chosen], heights[chosen], floor)
         reaching = waiting & (peaks > value + (slope * spans).min(0))
         if not reaching.any():
             return value
@@ -27,8 +27,8 @@ def envelope_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray)
         chosen = np.concatenate([chosen, added[added < len(places)]])
 
 
-def _edge(places: np.ndarray, heights: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """The height and the slope of the envelope at 1/2, stacked.
+def edge_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The height and the slope of the envelope at 1/2, stacked. Points are in any order.
 
     Quickhull, following only one edge: the point farthest above the current chord is a vertex
     and replaces the end on its side, and points below the chord are dropped.

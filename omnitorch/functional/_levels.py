@@ -87,7 +87,8 @@ def check_bins(bins: int | None) -> None:
 
 def bin_index(values: Tensor, bins: int) -> Tensor:
     """Bin i of [0, 1] is [i / bins, (i + 1) / bins); the last one includes 1."""
-    return (values.double() * bins).long().clamp_(max=bins - 1)
+    exact = values.dtype == torch.float32 and bins & (bins - 1) == 0  # a power of two never rounds
+    return ((values if exact else values.double()) * bins).clamp_(max=bins - 1).long()
 
 
 def histogram(values: Tensor, rows: Rows, bins: int) -> Tensor:
@@ -97,7 +98,7 @@ def histogram(values: Tensor, rows: Rows, bins: int) -> Tensor:
         part = slice(start, start + _CHUNK)
         chunk = values[part].double()
         weights = chunk.new_ones(1).expand(len(chunk))
-        index = bin_index(chunk, bins)
+        index = bin_index(values[part], bins)
         if rows.weights is not None:
             weights = rows.weights[part]
             chunk = chunk * weights

@@ -235,10 +235,12 @@ def _last_within(curve: _Curve, start: float, height: float, epsilon: float) -> 
         if len(outside) == 0:
             return float(probes[-1])
         first = max(int(outside[0]), 1)
-        low, high = float(probes[first - 1]), float(probes[first])
-        if math.nextafter(low, 2) >= high:
-            return low
-        probes = torch.linspace(low, high, 1025, dtype=torch.float64)
+        # Narrowing the floats' bit patterns, unlike their values, also ends near 0.
+        low, high = probes[first - 1 : first + 1].view(torch.int64).tolist()
+        if high - low <= 1:
+            return float(probes[first - 1])
+        bits = [*range(low, high, (high - low) // 256 + 1), high]
+        probes = torch.tensor(bits).view(torch.float64)
 
 
 class ProperLosses(BoundedVariationLosses):

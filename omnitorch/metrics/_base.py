@@ -24,6 +24,7 @@ class BaseMetric(Metric):
     plot_lower_bound: float | None = 0.0
 
     parts: list[Tensor]
+    _forward_cache: Any  # what Lightning logs for a step
     # Binning moves the value by at most [0] × the heaviest bin's share of the weight + [1] / bins.
     _bin_error: tuple[float, float] = (4, 4)
 

@@ -6,26 +6,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch.functional._calibration import STATISTICS
+from omnitorch.functional._calibration import STATISTICS, measure
 from omnitorch.functional._multiaccuracy import WeightFunction, read_weight_functions, weight_tests
 from omnitorch.functional._omniprediction import BySums, Plan, no_scores, worst_level_set
 from omnitorch.functional._rows import Rows
 from omnitorch.metrics._base import BaseMetric
+from omnitorch.metrics._state import Part
 
 
 class PredictionMetric(BaseMetric):
-    _function: str
-
-    def _plan(self) -> Plan:
-        return worst_level_set(STATISTICS[self._function], as_predictions=True)
-
     def update(self, preds: Any, target: Any, weights: Any = None) -> None:
         """Add a batch. A refused batch changes nothing."""
         with self._reading(preds, target, weights) as rows:
             self._add(rows, self._summarise(rows, [], no_scores(rows)))
 
 
-class ThresholdCalibrationError(PredictionMetric):
+class _CalibrationMetric(PredictionMetric):
+    _function: str
+
+    def _plan(self) -> Plan:
+        return worst_level_set(STATISTICS[self._function], as_predictions=True)
+
+    def _value(self, part: Part) -> float:
+        if part.keeps_rows:
+            return float(measure(self._function, part.rows))
+        return super()._value(part)
+
+
+class ThresholdCalibrationError(_CalibrationMetric):
     """`functional.threshold_calibration_error` over batches and ranks.
 
     Args:
@@ -45,31 +53,31 @@ class ThresholdCalibrationError(PredictionMetric):
     _function, _bin_error = "threshold_calibration_error", (2, 0)
 
 
-class ProperCalibrationError(PredictionMetric):
+class ProperCalibrationError(_CalibrationMetric):
     """`functional.proper_calibration_error` over batches and ranks."""
 
     _function = "proper_calibration_error"
 
 
-class SmoothCalibrationError(PredictionMetric):
+class SmoothCalibrationError(_CalibrationMetric):
     """`functional.smooth_calibration_error` over batches and ranks."""
 
     _function, _bin_error = "smooth_calibration_error", (0, 1)
 
 
-class UCalibrationError(PredictionMetric):
+class UCalibrationError(_CalibrationMetric):
     """`functional.u_calibration_error` over batches and ranks."""
 
     _function, _bin_error = "u_calibration_error", (4, 0)
 
 
-class LinfCalibrationError(PredictionMetric):
+class LinfCalibrationError(_CalibrationMetric):
     """`functional.linf_calibration_error` over batches and ranks."""
 
     _function, _bin_error = "linf_calibration_error", (1, 0)
 
 
-class _LevelSumMetric(PredictionMetric):
+class _LevelSumMetric(_CalibrationMetric):
     """Residuals of opposite signs cancel in every bin, so only the metric's range is a bound."""
 
     _largest: float
