@@ -12,7 +12,7 @@ from torchmetrics.functional.classification import binary_calibration_error
 
 from omnitorch import functional as F
 from omnitorch import losses as ls
-from omnitorch.functional import _smooth
+from omnitorch.functional import _envelope, _extremes, _smooth
 from omnitorch.functional._calibration import STATISTICS
 from omnitorch.functional._levels import Levels
 
@@ -214,3 +214,23 @@ def test_example_of_a_small_step_separates_proper_from_smooth(eps):
     sample = [0.5 + eps, 0.5 - eps], [0, 1]
     assert F.smooth_calibration_error(*sample).item() == close(eps * (0.5 + eps))
     assert F.proper_calibration_error(*sample).item() == close(1 + 2 * eps)
+
+
+@pytest.mark.parametrize("bins", [1, 4, 64])
+@given(SAMPLES)
+def test_errors_without_sorting_equal_their_definitions(bins, sample):
+    p, y, w, _ = sample
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_extremes, "MANY_ROWS", 1)
+        patch.setattr(_extremes, "_BINS", bins)
+        for name in ("threshold_calibration_error", "proper_calibration_error"):
+            assert getattr(F, name)(p, y, w).item() == close(ref.CALIBRATION[name](p, y, w))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_envelope_of_a_long_sequence_equals_that_of_all_its_points(seed):
+    places, y = wavy(50_000, seed)
+    order = np.argsort(places)
+    heights, floor = np.cumsum((y - places - 0.02)[order]), np.zeros(())
+    expected = _envelope.edge_at_half(places[order], heights, floor)[0]
+    assert _envelope.envelope_at_half(places[order], heights, floor) == close(expected)

@@ -1,0 +1,43 @@
+"""Two gloo ranks on loopback agree with one process, also when one of them has no rows."""
+
+import json
+import os
+import warnings
+
+import pytest
+import torch.distributed as dist
+import torch.multiprocessing as mp
+
+from omnitorch import metrics as M
+
+from .cases import CASES, rows
+
+SETTINGS = [(case, bins, cut) for case in CASES for bins in (None, 100) for cut in (0, 13)]
+
+
+def work(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
+    warnings.simplefilter("ignore")  # the empty rank computes without an update
+    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
+    values = []
+    for case, bins, cut in SETTINGS:
+        metric, shard = case.metric(bins=bins), rows(50).tensor_split([cut])[rank]
+        if len(shard):
+            metric.update(*case.inputs(shard))
+        values.append(metric.compute().item())
+
+    labelled = M.MultiaccuracyError()
+    with pytest.raises(ValueError, match="no rows"):
+        labelled.compute()
+    labelled.update([0.5], [rank], weights=[1 + 2 * rank], groups={"rank": [rank]})
+    (folder / f"{rank}.json").write_text(json.dumps([values, labelled.worst_test()]))
+    dist.destroy_process_group()
+
+
+def test_every_rank_gets_the_value_of_all_rows(tmp_path):
+    mp.spawn(work, (tmp_path,), nprocs=2)
+    expected = [case(rows(50)).item() for case, _, _ in SETTINGS]
+    for rank in range(2):
+        values, worst = json.loads((tmp_path / f"{rank}.json").read_text())
+        assert values == pytest.approx(expected, abs=1e-12)
+        assert worst == ["rank=1", 0.375, 0.375, None]
