@@ -73,7 +73,8 @@ class Examiner:
             findings[name] = self._ranked(
                 LABELS[name], exact, statistic(cells.observed), draws[name]
             )
-        binned = self._simulate(self.rows.probs, bin_index(self.rows.probs, _BINS))
+        bins = torch.from_numpy(bin_index(self.rows.probs.numpy(), _BINS)).long()
+        binned = self._simulate(self.rows.probs, bins)
         for name in _BY_LEVEL:
             value, label = STATISTICS[name](binned.observed), f"{LABELS[name]}, {_BINS} bins"
             simulated = STATISTICS[name](binned.simulated)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from omnitorch.functional._envelope import edge_at_half
-from omnitorch.functional._levels import bin_index, histogram, levels_of
+from omnitorch.functional._levels import bin_index, histogram, levels_of, on_host
 from omnitorch.functional._rows import Rows, checked_total
 from omnitorch.functional._suprema import running_sum
 
@@ -21,7 +21,7 @@ class _Walk:
     """Points (place, S) known so far, and the range of S in each bin that is still closed."""
 
     def __init__(self, rows: Rows) -> None:
-        weighted, mass, positives = histogram(rows.preds, rows, _BINS).cpu().numpy()
+        weighted, mass, positives = histogram(rows.preds, rows, _BINS)
         self.rows, self.total = rows, checked_total(mass.sum())
         self.edges = np.arange(_BINS + 1) / _BINS
         self.residuals = positives - weighted
@@ -31,6 +31,7 @@ class _Walk:
         self.highest = self.sums[:-1] + 2 * positives * (1 - self.edges[:-1])
         self.lowest = self.sums[:-1] - 2 * (mass - positives) * self.edges[1:]
         self.closed = mass > 0
+        self.homes = bin_index(on_host(rows.preds), _BINS)
 
     def open(self, bins: np.ndarray) -> bool:
         """Add every point of those bins. Says whether any of them was still closed."""
@@ -38,11 +39,9 @@ class _Walk:
         if not bins.any():
             return False
         self.closed &= ~bins
-        preds = self.rows.preds
-        wanted = torch.from_numpy(bins).to(preds.device).index_select(0, bin_index(preds, _BINS))
-        levels = levels_of(self.rows.select(wanted.nonzero()[:, 0]))
-        homes = bin_index(torch.from_numpy(levels.values), _BINS).numpy()
-        skipped = running_sum(np.where(bins, 0, self.residuals))[homes]
+        wanted = np.flatnonzero(bins.take(self.homes))
+        levels = levels_of(self.rows.select(torch.from_numpy(wanted)))
+        skipped = running_sum(np.where(bins, 0, self.residuals))[bin_index(levels.values, _BINS)]
         after = 2 * (np.cumsum(levels.residuals) + skipped) - self.bias
         self.places = np.concatenate([self.places, levels.values, levels.values])
         self.sums = np.concatenate([self.sums, after - 2 * levels.residuals, after])

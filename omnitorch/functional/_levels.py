@@ -1,4 +1,8 @@
-"""Pooling rows by a value: exactly, by sorting, or in a fixed number of bins."""
+"""Pooling rows by a value: exactly, by sorting, or in a fixed number of bins.
+
+This runs in NumPy whatever the rows' device: on the CPU it sorts and counts faster than torch, and
+its sums are in float64 and in a fixed order everywhere.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -20,7 +24,6 @@ _CHUNK = 2**16  # rows whose temporaries stay in the processor's cache
 class Levels:
     """Distinct values in increasing order, each with its rows' weight and weighted residual.
 
-    The arrays are NumPy's, on the CPU, where its sort is several times faster than torch's.
     `residuals` may have leading dimensions: the audit measures many simulated outcomes at once.
     """
 
@@ -85,32 +88,35 @@ def check_bins(bins: int | None) -> None:
         raise ValueError(f"bins must be None or a whole number from 1 to {_MAX_BINS}, not {bins!r}")
 
 
-def bin_index(values: Tensor, bins: int) -> Tensor:
+def on_host(values: Tensor) -> np.ndarray:
+    return _checks.as_floats(values).cpu().numpy()
+
+
+def bin_index(values: np.ndarray, bins: int) -> np.ndarray:
     """Bin i of [0, 1] is [i / bins, (i + 1) / bins); the last one includes 1."""
-    exact = values.dtype == torch.float32 and bins & (bins - 1) == 0  # a power of two never rounds
-    return ((values if exact else values.double()) * bins).clamp_(max=bins - 1).long()
+    if bins & (bins - 1):  # only a power of two multiplies without rounding
+        values = values.astype(np.float64, copy=False)
+    index = (values * bins).astype(np.int32)
+    return np.minimum(index, bins - 1, out=index)
 
 
-def histogram(values: Tensor, rows: Rows, bins: int) -> Tensor:
+def histogram(values: Tensor, rows: Rows, bins: int) -> np.ndarray:
     """(3, bins) sums, which add over batches: weight × value, weight, and weight of outcome 1."""
-    sums = torch.zeros(3 * bins, dtype=torch.float64, device=values.device)
-    for start in range(0, len(values), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        chunk = values[part].double()
-        weights = chunk.new_ones(1).expand(len(chunk))
-        index = bin_index(values[part], bins)
-        if rows.weights is not None:
-            weights = rows.weights[part]
-            chunk = chunk * weights
-        sums[:bins].scatter_add_(0, index, chunk)
-        sums[bins:].scatter_add_(0, index.add_(rows.labels[part], alpha=bins), weights)
-    sums[bins : 2 * bins] += sums[2 * bins :]
-    return sums.reshape(3, bins)
+    keys, labels = on_host(values), rows.labels.cpu().numpy()
+    weights = None if rows.weights is None else on_host(rows.weights)
+    sums, step = np.zeros((2, 2 * bins)), max(_CHUNK, bins)
+    for start in range(0, len(keys), step):
+        part = slice(start, start + step)
+        slots = (2 * bin_index(keys[part], bins) + labels[part]).astype(np.intp)
+        mass = None if weights is None else weights[part]
+        sums[0] += np.bincount(slots, keys[part] if mass is None else keys[part] * mass, 2 * bins)
+        sums[1] += np.bincount(slots, mass, 2 * bins)
+    return np.vstack([sums[:, ::2] + sums[:, 1::2], sums[1, 1::2]])
 
 
-def from_histogram(sums: Tensor) -> Levels:
+def from_histogram(sums: np.ndarray) -> Levels:
     """Each bin that has rows becomes one level, at the bin's mean value."""
-    weighted, mass, positives = sums[:, sums[1] > 0].cpu().numpy()
+    weighted, mass, positives = sums.compress(sums[1] > 0, axis=1)
     checked_total(mass.sum())
     # Rounding must not put two neighbouring means out of order.
     means = np.maximum.accumulate((weighted / mass).clip(0, 1))
@@ -153,5 +159,6 @@ def histograms(rows: Rows, scores: Tensor, as_predictions: bool, bins: int) -> T
         _checks.within(score, "with bins, scores", 0, 1)
         found.append(histogram(score, rows, bins))
         if not as_predictions:
-            found[-1][2].scatter_add_(0, bin_index(score, bins), rows.mass * (score - rows.probs))
-    return torch.stack(found)
+            shift = on_host(rows.mass * (score - rows.probs))
+            found[-1][2] += np.bincount(bin_index(on_host(score), bins), shift, bins)
+    return torch.from_numpy(np.stack(found))

@@ -95,7 +95,7 @@ class BaseMetric(Metric):
     def _pools(self, part: Part, plan: ByLevels) -> Iterator[Levels]:
         if part.keeps_rows:
             return pools(part.rows, part.tensors["scores"], plan.as_predictions)
-        return (from_histogram(sums) for sums in part.tensors["bins"])
+        return (from_histogram(sums) for sums in part.tensors["bins"].numpy())
 
     def _value(self, part: Part) -> float:
         plan = self._plan()
