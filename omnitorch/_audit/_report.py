@@ -109,13 +109,14 @@ class Report:
             f"on {self.rows:,} rows).",
             f"Their proper calibration error is {_number(proper.value)}, and noise alone explains "
             f"up to {_number(proper.detectable)}. For a loss with values in [-1, 1], the cost of "
-            "acting on them differs from the cost that they promise by at most that error.",
+            "acting on them in these rows differs from the promised cost by at most that error.",
         ]
         if biased := [group for group in self.groups if group.significant]:
             worst = biased[0]
             sentences.append(
-                f"The clearest bias is in {printable(worst.name)}: {worst.predicted:.1%} "
-                f"predicted, {worst.observed:.1%} observed ({_said(worst.p_value)})."
+                f'The clearest bias is in the group "{printable(worst.name)}": '
+                f"{worst.predicted:.1%} predicted, {worst.observed:.1%} observed "
+                f"({_said(worst.p_value)})."
             )
         elif self.groups:
             sentences.append(f"No group is biased beyond noise ({self.groups_tested:,} tested).")

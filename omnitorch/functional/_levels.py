@@ -96,8 +96,9 @@ def bin_index(values: np.ndarray, bins: int) -> np.ndarray:
     """Bin i of [0, 1] is [i / bins, (i + 1) / bins); the last one includes 1."""
     if bins & (bins - 1):  # only a power of two multiplies without rounding
         values = values.astype(np.float64, copy=False)
-    index = (values * bins).astype(np.int32)
-    return np.minimum(index, bins - 1, out=index)
+    index = (values * bins).astype(np.int16 if bins < 2**14 else np.int32)
+    index -= index == bins
+    return index
 
 
 def histogram(values: Tensor, rows: Rows, bins: int) -> np.ndarray:
@@ -107,9 +108,13 @@ def histogram(values: Tensor, rows: Rows, bins: int) -> np.ndarray:
     sums, step = np.zeros((2, 2 * bins)), max(_CHUNK, bins)
     for start in range(0, len(keys), step):
         part = slice(start, start + step)
-        slots = (2 * bin_index(keys[part], bins) + labels[part]).astype(np.intp)
+        index = bin_index(keys[part], bins)
+        index += index
+        index += labels[part]
+        slots = index.astype(np.intp)
         mass = None if weights is None else weights[part]
-        sums[0] += np.bincount(slots, keys[part] if mass is None else keys[part] * mass, 2 * bins)
+        amounts = keys[part].astype(np.float64) if mass is None else keys[part] * mass
+        sums[0] += np.bincount(slots, amounts, 2 * bins)
         sums[1] += np.bincount(slots, mass, 2 * bins)
     return np.vstack([sums[:, ::2] + sums[:, 1::2], sums[1, 1::2]])
 

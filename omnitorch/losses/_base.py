@@ -103,9 +103,14 @@ class Custom(Loss):
         except _NOT_VECTORISED:
             values = None
         if values is None or values.numel() != actions.numel():
-            each = [self._evaluate(*pair).reshape(-1) for pair in zip(*flat, strict=True)]
-            if any(len(value) != 1 for value in each):
-                raise ValueError(f"the loss must give one value for each of {len(each)} rows")
+            each = []
+            for action, outcome in zip(*flat, strict=True):
+                each.append(self._evaluate(action, outcome).reshape(-1))
+                if len(each[-1]) != 1:
+                    raise ValueError(
+                        f"the loss must give one value for each of {actions.numel()} rows, but it "
+                        f"gives {len(each[-1])} for one row; do its per-row costs match the rows?"
+                    )
             values = torch.cat(each) if each else flat[0]
         return values.reshape(actions.shape)
 

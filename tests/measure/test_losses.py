@@ -114,6 +114,7 @@ def test_a_closed_form_replaces_the_search():
         (lambda: ls.Squared().best_response([1.5]), r"\[0, 1\]"),
         (lambda: ls.Squared()([0.5, 0.5], [0, 1, 1]), "mismatched lengths"),
         (lambda: ls.Custom(lambda a, y: a * torch.nan).best_response([0.5]), "every action"),
+        (lambda: ls.Custom(lambda a, y: a * UNIT).best_response([0.5, 0.5]), "per-row costs"),
         (lambda: ls.GLM("probit"), "family"),
         (lambda: ls._as_loss(ls.Squared), r"write Squared\(...\)"),
         (lambda: ls._as_loss_class("proper"), "loss class"),
