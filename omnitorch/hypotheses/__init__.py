@@ -4,5 +4,6 @@ from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.hypotheses._exact import Finite, Stumps
 from omnitorch.hypotheses._neural import MLP, Linear, Network
 from omnitorch.hypotheses._neural import _as_hypotheses as _as_hypotheses
+from omnitorch.hypotheses._trees import Trees
 
-__all__ = ["MLP", "Finite", "HypothesisClass", "Linear", "Network", "Stumps"]
+__all__ = ["MLP", "Finite", "HypothesisClass", "Linear", "Network", "Stumps", "Trees"]

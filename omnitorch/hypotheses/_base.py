@@ -15,6 +15,12 @@ from omnitorch.hypotheses._encoding import Encoded, as_matrix
 from omnitorch.losses import LossClass
 
 
+def check_count(name: str, value: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
+    return value
+
+
 class Oracle(ABC):
     """An ERM oracle bound to one sample, for the class ±basis ∘ H.
 
@@ -23,6 +29,7 @@ class Oracle(ABC):
     """
 
     inputs: Encoded
+    exact = False
 
     @abstractmethod
     def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from omnitorch import _checks
 from omnitorch._stored import Stored, tracing
 
-_SAMPLE_ROWS = 32_768
+_SAMPLE_ROWS = 16_384
 _CHUNK_ROWS = 4096
 _CACHED_VALUES = 2**26
 
@@ -87,21 +87,22 @@ class Ramps(Stored, tag="ramps"):
         super().__init__(columns=columns, lows=lows, widths=widths, centers=centers, scales=scales)
 
     @classmethod
-    def fit(cls, features: Tensor, *, bins: int, budget: int, variance: float) -> "Ramps":
+    def fit(cls, features: Tensor, *, bins: int | Tensor, budget: int, variance: float) -> "Ramps":
         """Place the bins.
 
         Args:
             features: (N, d).
-            bins: The most ramps for one column.
+            bins: The most ramps for a column, or for each. A column with 0 is left out.
             budget: The most ramps in all, beyond each column's first.
             variance: What the variances of a column's ramps add up to, unless it has two values.
         """
         sample = thinned(features).cpu()
         runs = [_distinct(column) for column in np.sort(sample.T.contiguous().numpy(), axis=1)]
         sizes = np.array([len(values) - 1 for values, _ in runs], dtype=np.int64)
-        while bins > 1 and (sizes.clip(1, bins) - 1).sum() > budget:
-            bins -= 1
-        edges = [torch.from_numpy(_edges(*run, bins)) for run in runs]
+        wanted = np.minimum(sizes, np.asarray(bins))
+        while (wanted - 1).clip(min=0).sum() > budget:
+            wanted = wanted.clip(max=wanted.max() - 1)
+        edges = [torch.from_numpy(_edges(*run, own)) for run, own in zip(runs, wanted, strict=True)]
         counts = torch.tensor([len(edge) - 1 for edge in edges], dtype=torch.int64)
         columns, none = torch.repeat_interleave(counts), sample.new_zeros(0)
         lows = torch.cat([none, *(edge[:-1] for edge in edges)])
@@ -133,8 +134,8 @@ def _distinct(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _edges(values: np.ndarray, counts: np.ndarray, bins: int) -> np.ndarray:
     """Quantiles, with a heavy tie counted as one bin's worth so that it cannot swallow the rest."""
-    if len(values) <= bins + 1:
-        return values
+    if len(values) <= bins + 1 or bins == 0:
+        return values[: bins + 1]
     cap = counts.sum() / bins
     for _ in range(4):
         cap = max(np.minimum(counts, cap).sum() / bins, 1)

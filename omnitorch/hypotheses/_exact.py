@@ -28,6 +28,8 @@ class Picked(Stored, tag="picked"):
 
 
 class _ColumnOracle(Oracle):
+    exact = True
+
     def __init__(self, features: Tensor, search: Search) -> None:
         if not features.shape[1]:
             raise ValueError("the hypothesis class is empty: its features have no columns")

@@ -140,23 +140,3 @@ def best_signed(sums: Tensor) -> tuple[Tensor, Tensor]:
     """For each row of sums, the index and the sign that make it least."""
     best = sums.abs().argmax(1)
     return best, torch.where(sums.gather(1, best[:, None])[:, 0] > 0, -1.0, 1.0).float()
-
-
-def mean_threshold(losses: LossClass | None, copies: int) -> Stored:
-    """Minus the mean of a class's thresholds: a line for all of them, a staircase for a grid."""
-    ones = torch.ones(copies, dtype=torch.float32)
-    if losses is None or losses._knots is None:
-        return Affine(2 * ones, -ones)
-    knots = losses._knots.float()
-    points = torch.cat([knots, knots + 1e-6]).unique()
-    return Curve(points, -ones[:, None] * losses.basis(points.double() - 5e-7).mean(1).float())
-
-
-def join(links: list[Stored]) -> Stored:
-    """Links of one kind with one copy each, as one link with that many copies."""
-    states = [link._state() for link in links]
-    joined = {
-        name: value if name == "points" else torch.cat([state[name] for state in states])
-        for name, value in states[0].items()
-    }
-    return type(links[0])(**joined)

@@ -16,17 +16,11 @@ from torch import Tensor, nn
 from omnitorch._random import borrowed_global_state
 from omnitorch._ranks import ALONE, Ranks
 from omnitorch._stored import Stored
-from omnitorch.hypotheses._base import HypothesisClass, Oracle
+from omnitorch.hypotheses._base import HypothesisClass, Oracle, check_count
 from omnitorch.hypotheses._encoding import Encoded, Ramps, Standardized
 from omnitorch.hypotheses._networks import Networks, Perceptron, UserNetworks
 from omnitorch.hypotheses._training import NeuralOracle, Training
 from omnitorch.losses import LossClass
-
-
-def _check_count(name: str, value: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
-    return value
 
 
 class _Neural(HypothesisClass):
@@ -35,8 +29,8 @@ class _Neural(HypothesisClass):
     ) -> None:
         if not 0 < learning_rate < float("inf"):
             raise ValueError(f"learning_rate must be above 0, got {learning_rate!r}")
-        self.steps = _check_count("steps", steps)
-        self.batch_size = None if batch_size is None else _check_count("batch_size", batch_size)
+        self.steps = check_count("steps", steps)
+        self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
         self.learning_rate, self.hard_thresholds = learning_rate, hard_thresholds
 
     def _encoder(self, features: Tensor) -> Stored:
@@ -91,7 +85,7 @@ class MLP(_Neural):
         learning_rate: float = 0.015,
         hard_thresholds: bool = False,
     ) -> None:
-        self.width, self.depth = _check_count("width", width), _check_count("depth", depth)
+        self.width, self.depth = check_count("width", width), check_count("depth", depth)
         super().__init__(steps, batch_size, learning_rate, hard_thresholds)
 
     def _encoder(self, features: Tensor) -> Stored:

@@ -11,9 +11,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from omnitorch._random import borrowed_global_state, generator_for
 from omnitorch._ranks import Ranks
 from omnitorch._stored import Stored
+from omnitorch.hypotheses._atoms import as_atom
 from omnitorch.hypotheses._base import Oracle
 from omnitorch.hypotheses._encoding import Encoded
-from omnitorch.hypotheses._links import Linked, join, mean_threshold, search_for
 from omnitorch.hypotheses._networks import Networks, UserNetworks
 from omnitorch.losses import LossClass
 
@@ -23,20 +23,6 @@ class Training(NamedTuple):
     batch_size: int | None
     learning_rate: float
     sharp: bool
-
-
-class Squashed(Stored, tag="squashed"):
-    """A network as a hypothesis with scores in [0, 1]."""
-
-    networks: Networks
-    scales: Tensor
-
-    def __init__(self, networks: Networks, scales: Tensor) -> None:
-        super().__init__(networks=networks, scales=scales)
-        self.requires_grad_(False).eval()
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return (self.networks(inputs).T * self.scales[:, None]).sigmoid()
 
 
 class NeuralOracle(Oracle):
@@ -60,7 +46,7 @@ class NeuralOracle(Oracle):
         self.calls = 0
         total = int(ranks.sum(torch.tensor(inputs.rows)))
         # About three passes over the rows in a call: more, and a small table is learnt by heart.
-        size = training.batch_size or min(max(total // 25, 128), 8192)
+        size = training.batch_size or min(max(total * 16 // (5 * training.steps), 128), 8192)
         self.batch_size = max(-(-size // ranks.count), 2)
 
     def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
@@ -125,20 +111,6 @@ class NeuralOracle(Oracle):
         networks = copy.deepcopy(self.networks).eval()
         for buffer in networks.buffers() if self.ranks.count > 1 else ():
             buffer.copy_(self.ranks.first(buffer.clone))  # running statistics differ by rank
-        outputs = self.values(lambda inputs: networks(inputs).T)
-        sums = self.ranks.sum(torch.cat([outputs, torch.ones_like(outputs[:1])]).square().sum(1))
-        if not sums.isfinite().all():
-            raise FloatingPointError("the hypothesis network diverged: lower its learning_rate")
-        # Every atom gets the same size. Left at the size of its residual, a later atom would be
-        # too small to earn a place in the ℓ1 ball, and Frank-Wolfe would stall on its first.
-        scales = 0.5 * (sums[:-1] / sums[-1]).clamp(min=1e-24).rsqrt()
-        scorer = Squashed(networks, scales)
-        scores = self.values(scorer)
-        link = self._link(scores).to(scores.device)
-        return Linked(scorer, link), link(scores)
-
-    def _link(self, scores: Tensor) -> Stored:
-        if not self.training.sharp and (self.losses is None or self.losses._kind == "thresholds"):
-            return mean_threshold(self.losses, len(scores))
-        searches = (search_for(own[:, None], self.losses, self.ranks) for own in scores)
-        return join([search(w[None])[1] for search, w in zip(searches, self.weights, strict=True)])
+        return as_atom(
+            networks, self.inputs, self.weights, self.losses, self.training.sharp, self.ranks
+        )

@@ -14,11 +14,11 @@ from omnitorch._ranks import Ranks
 from omnitorch._stored import Stored
 from omnitorch.hypotheses._encoding import Encoded, Ramps, thinned
 
-_BINS = 32
+_COARSE_BINS = 16
+_FINE_BINS = 192
 _BUDGET = 400
 _MOST_FEATURES = 2048  # beyond this the solves, cubic in the width, would dominate the fit
 _CURVATURE_ROWS = 16_384  # for each fold
-_NEWTON_STEPS = 3
 _POOLING = 0.5
 
 
@@ -87,55 +87,113 @@ class _Design(Stored):
         )
 
 
+class _Regression:
+    """Newton's method on one design. Vectors over the design are float64, on the CPU."""
+
+    def __init__(
+        self, design: _Design, rows: Rows, columns: Tensor, held_out: Tensor, ranks: Ranks
+    ) -> None:
+        self.design, self.rows, self.held_out, self.ranks = design, rows, held_out, ranks
+        self.inputs = Encoded(design, columns)
+        self.variances = torch.where(design.families == 3, 10.0, 0.05).double()
+        self.coefficients = torch.zeros(self.inputs.width, dtype=torch.float64)
+        self.coefficients[-2:] = torch.tensor([1.0, design.anchor.center])
+
+    @property
+    def ridge(self) -> Tensor:
+        return 1 / self.variances[self.design.blocks]
+
+    def start(self, logits: Tensor | None = None) -> None:
+        """Begin at the anchor, or as near to the given logits as this design comes."""
+        self.logits = self._product(self.coefficients) if logits is None else logits
+        self.measure_curvature()
+        if logits is not None:
+            probs = logits.sigmoid()
+            pull = self._correlate(probs * (1 - probs) * logits)
+            self.coefficients = _solve(_cholesky(self.curvatures.sum(0), self.ridge), pull)
+            self.logits = self._product(self.coefficients)
+
+    def measure_curvature(self) -> None:
+        local = _fold_curvatures(self.inputs, self.rows.weights, self.logits, self.held_out)
+        self.curvatures = self.ranks.sum(local)
+
+    def step(self, updates: int) -> None:
+        """Update the penalties this many times, and then take two steps on one curvature."""
+        curvature, slope = self.curvatures.sum(0), self._slope()
+        for _ in range(updates):
+            self._reestimate(curvature, slope + curvature @ self.coefficients)
+        ridge = self.ridge
+        factor = _cholesky(curvature, ridge)
+        for again in range(2):
+            pull = ridge * self.coefficients
+            move = _solve(factor, (self._slope() if again else slope) - pull)
+            change, penalty = self._product(move), (move @ pull, move @ (ridge * move) / 2)
+            length = step_length(self.rows, self.logits, change, self.ranks, penalty)
+            self.coefficients = self.coefficients + length * move
+            self.logits = self.logits + length * change
+
+    def without_each_fold(self) -> Tensor:
+        """One Newton step from the whole fit gives the logits of the fit without a fold."""
+        slopes = self._slope(~self.held_out) - self.ridge * self.coefficients
+        factors = _cholesky(self.curvatures.sum(0) - self.curvatures, self.ridge)
+        return self.logits + self._product(_solve(factors, slopes)).clamp(-4, 4)
+
+    def _product(self, vectors: Tensor) -> Tensor:
+        return torch.cat([vectors.to(part) @ part.T for _, part in self.inputs], dim=-1)
+
+    def _correlate(self, values: Tensor) -> Tensor:
+        values = values * self.rows.weights
+        parts = [(values[..., own] @ part).cpu().double() for own, part in self.inputs]
+        return self.ranks.sum(torch.stack(parts).sum(0))
+
+    def _slope(self, mask: Tensor | float = 1.0) -> Tensor:
+        return self._correlate(mask * (self.rows.target - self.logits.sigmoid()))
+
+    def _reestimate(self, curvature: Tensor, pull: Tensor) -> None:
+        """One of MacKay's updates, on the quadratic model of the likelihood."""
+        blocks, families = self.design.blocks, self.design.families
+        covariance = torch.cholesky_inverse(_cholesky(curvature, self.ridge))
+        squares = blocks.bincount((covariance @ pull).square())
+        # How many of a block's coefficients the data determine, rather than the penalty.
+        self.determined = blocks.bincount((1 - covariance.diagonal() * self.ridge).clamp(min=0))
+        pooled = families.bincount(squares) / families.bincount(self.determined).clamp(min=1e-9)
+        updated = (squares + _POOLING * pooled[families]) / (self.determined + _POOLING)
+        self.variances = torch.where(families == 3, self.variances, updated.clamp(1e-8, 100))
+
+
 def fit_additive(
     rows: Rows, columns: Tensor, anchor: Anchor, held_out: Tensor, ranks: Ranks
 ) -> tuple[Additive, Tensor]:
     """The fit on all the rows, and the (folds, N) logits of the fits that each leave a fold out.
 
-    ``held_out`` is (folds, N), and true where a row belongs to a fold.
+    A first fit on coarse bins shows which columns have fine structure, and those get more bins in
+    a second. ``held_out`` is (folds, N), and true where a row belongs to a fold.
     """
-    design = _Design(anchor, ranks.first(lambda: _place_ramps(columns)))
-    inputs = Encoded(design, columns)
-    variances = torch.where(design.families == 3, 10.0, 0.05).double()
-    coefficients = torch.zeros(inputs.width, dtype=torch.float64)
-    coefficients[-2:] = torch.tensor([1.0, anchor.center])
 
-    def product(vectors: Tensor) -> Tensor:
-        return torch.cat([vectors.to(part) @ part.T for _, part in inputs], dim=-1)
+    def regression(bins: Tensor) -> _Regression:
+        ramps = ranks.first(lambda: Ramps.fit(columns, bins=bins, budget=_BUDGET, variance=0.15))
+        return _Regression(_Design(anchor, ramps), rows, columns, held_out, ranks)
 
-    def slope_of(logits: Tensor, mask: Tensor | float = 1.0) -> Tensor:
-        residuals = mask * rows.weights * (rows.target - logits.sigmoid())
-        parts = [(residuals[..., own] @ part).cpu().double() for own, part in inputs]
-        return ranks.sum(torch.stack(parts).sum(0))
-
-    logits = product(coefficients)
-    for step in range(_NEWTON_STEPS):
-        curvatures = ranks.sum(_fold_curvatures(inputs, rows.weights, logits, held_out))
-        curvature, slope = curvatures.sum(0), slope_of(logits)
-        if step < _NEWTON_STEPS - 1:
-            pull = slope + curvature @ coefficients
-            for _ in range(4):
-                variances = _reestimate(variances, curvature, pull, design)
-        ridge = 1 / variances[design.blocks]
-        factor = _cholesky(curvature, ridge)
-        for again in range(2):  # a second step on the same curvature costs little
-            slope = slope_of(logits) if again else slope
-            move = torch.cholesky_solve((slope - ridge * coefficients)[:, None], factor)[:, 0]
-            change = product(move)
-            penalty = float(move @ (ridge * coefficients)), float(move @ (ridge * move)) / 2
-            length = step_length(rows, logits, change, ranks, penalty)
-            coefficients, logits = coefficients + length * move, logits + length * change
-    # One Newton step from the whole fit gives the fit without a fold.
-    slopes = slope_of(logits, ~held_out) - ridge * coefficients
-    moves = torch.cholesky_solve(slopes[..., None], _cholesky(curvature - curvatures, ridge))
-    return design.additive(coefficients), logits + product(moves[..., 0]).clamp(-4, 4)
-
-
-def _place_ramps(columns: Tensor) -> Ramps:
-    skipped = columns.shape[1] - 1 if columns.shape[1] > _MOST_FEATURES else 0
-    ramps = Ramps.fit(columns[:, skipped:], bins=_BINS, budget=_BUDGET, variance=0.15)
-    ramps.columns += skipped
-    return ramps
+    bins = torch.full((columns.shape[1],), _COARSE_BINS)
+    if len(bins) > _MOST_FEATURES:
+        bins[:-1] = 0
+    coarse = regression(bins)
+    coarse.start()
+    coarse.step(updates=4)
+    used, counts = coarse.design.ramps.columns.cpu().unique(return_counts=True)
+    determined = coarse.determined[: len(used)]
+    wanted = (determined * (determined + 4)).round().long().clamp(4, _FINE_BINS)
+    bins[used] = torch.where(counts > 2, wanted, counts)
+    logits, variances, families = coarse.logits, coarse.variances, coarse.design.families
+    del coarse  # its encoded rows are large
+    fine = regression(bins)
+    if torch.equal(fine.design.families, families):
+        fine.variances = variances
+    fine.start(logits)
+    fine.step(updates=4)
+    fine.measure_curvature()
+    fine.step(updates=0)
+    return fine.design.additive(fine.coefficients), fine.without_each_fold()
 
 
 def _fold_curvatures(inputs: Encoded, weights: Tensor, logits: Tensor, held_out: Tensor) -> Tensor:
@@ -158,12 +216,5 @@ def _cholesky(curvature: Tensor, ridge: Tensor) -> Tensor:
     return torch.linalg.cholesky(curvature + torch.diag_embed(diagonal))
 
 
-def _reestimate(variances: Tensor, curvature: Tensor, pull: Tensor, design: _Design) -> Tensor:
-    """One of MacKay's updates, on the quadratic model of the likelihood."""
-    own, families = variances[design.blocks], design.families
-    covariance = torch.cholesky_inverse(_cholesky(curvature, 1 / own))
-    squares = design.blocks.bincount((covariance @ pull).square())
-    determined = design.blocks.bincount((1 - covariance.diagonal() / own).clamp(min=0))
-    pooled = families.bincount(squares) / families.bincount(determined).clamp(min=1e-9)
-    updated = (squares + _POOLING * pooled[families]) / (determined + _POOLING)
-    return torch.where(families == 3, variances, updated.clamp(1e-8, 100))
+def _solve(factor: Tensor, vector: Tensor) -> Tensor:
+    return torch.cholesky_solve(vector[..., None], factor)[..., 0]

@@ -26,7 +26,7 @@ class Anchor(Stored, tag="anchor"):
 
 
 def step_length(
-    rows: Rows, logits: Tensor, change: Tensor, ranks: Ranks, penalty: tuple[float, float] = (0, 0)
+    rows: Rows, logits: Tensor, change: Tensor, ranks: Ranks, penalty: tuple[Tensor, Tensor]
 ) -> float:
     """How far to go along a Newton step, which overshoots where probabilities are near 0 or 1.
 
@@ -65,7 +65,7 @@ def fit_anchor(rows: Rows, ranks: Ranks) -> Anchor:
         step = torch.linalg.solve(curvature, sums[:, 2] - pull)
         if step @ curvature @ step < 1e-2:
             break
-        penalty = float(pull @ step), float(step @ ridge @ step) / 2
+        penalty = pull @ step, step @ ridge @ step / 2
         fitted = fitted + step * step_length(rows, scores, design @ step.to(design), ranks, penalty)
     # A slope within two standard errors of 1 is taken to be 1, so that a good model stays as it is.
     variance, excess = float(curvature.inverse()[0, 0]), float(fitted[0]) - 1

@@ -32,6 +32,8 @@ from omnitorch.losses import LossClass
 _FOLDS = 4
 _LEAST_GAIN = 1.0
 """The held-out log-likelihood that an atom must add. Noise seldom adds as much."""
+_SMALL_GAIN = 1e-3
+"""A gain for each row below which a network's or a forest's next atom is not worth its time."""
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -66,7 +68,7 @@ class AnchoredGame:
     Attributes:
         neural: The oracle if it is trained by gradient steps, else None.
         epochs: The epochs played.
-        misses: How many of the last epochs in a row brought nothing on held-out rows.
+        gain: How far the last epoch lowered the held-out log-loss.
     """
 
     solver: FrankWolfe[Stored]
@@ -83,14 +85,15 @@ class AnchoredGame:
     ) -> None:
         self.hypotheses, self.losses, self.seed, self.ranks = hypotheses, losses, seed, ranks
         self.device = rows.target.device
-        self.epochs = self.misses = 0
+        self.epochs, self.gain = 0, 0.0
         self.neural: NeuralOracle | None = None
         self._seat(rows, None)
 
     @property
     def finished(self) -> bool:
         """Whether more epochs are unlikely to help. A network gets a second try at a first atom."""
-        return self.misses >= (2 if self.neural and not self.solver.atoms else 1)
+        tries = 2 if self.neural and not self.solver.atoms else 1
+        return self.epochs >= tries and self.gain < (1e-12 if self.oracle.exact else _SMALL_GAIN)
 
     def play_epoch(self) -> None:
         if self.neural:
@@ -110,9 +113,10 @@ class AnchoredGame:
             apcal.exponents = exponents.index_fill(0, torch.tensor(1), 0.0)
         solver.add(atom, values)
         self._play_rounds()
-        self.epochs, self.misses = self.epochs + 1, self.misses + 1
-        if self.referee.total_loss() <= loss - _LEAST_GAIN:
-            self.misses = 0
+        self.epochs, self.gain = self.epochs + 1, 0.0
+        gain = loss - self.referee.total_loss()
+        if gain >= _LEAST_GAIN:
+            self.gain = gain / float(self.ranks.sum(self.rows.weights.sum()))
             if self.neural:
                 self.neural.networks.clear_output()
         else:
@@ -170,7 +174,7 @@ class AnchoredGame:
         """Plain data, the same on every rank. What depends on the rows is computed again."""
         state = {
             "epochs": self.epochs,
-            "misses": self.misses,
+            "gain": self.gain,
             "encoder": self.oracle.inputs.encoder,
             "atoms": self.solver.atoms,
             "coefficients": self.solver.coefficients,
@@ -217,7 +221,7 @@ class AnchoredGame:
         self._aim()
 
     def _resume(self, state: dict[str, Any], features: Tensor) -> None:
-        self.epochs, self.misses = state["epochs"], state["misses"]
+        self.epochs, self.gain = state["epochs"], state["gain"]
         if self.neural:
             self.neural.networks.load_state_dict(state["networks"])
             self.neural.inputs, self.neural.calls = Encoded(state["encoder"], features), self.epochs
