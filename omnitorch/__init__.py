@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_MODULES = ("functional", "hypotheses", "losses", "metrics")
+_MODULES = ("functional", "hypotheses", "losses", "metrics", "paper")
 _HOMES = {
+    "OnlineOmnipredictor": "_learners.online.forecaster",
     "Predictor": "_learners.predictor",
     "audit": "_audit",
     "fit": "_learners.fit",
@@ -18,6 +19,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "OnlineOmnipredictor",
     "Predictor",
     "audit",
     "fit",
@@ -26,13 +28,15 @@ __all__ = [
     "load",
     "losses",
     "metrics",
+    "paper",
 ]
 
 if TYPE_CHECKING:
-    from omnitorch import functional, hypotheses, losses, metrics
+    from omnitorch import functional, hypotheses, losses, metrics, paper
     from omnitorch._audit import audit
     from omnitorch._learners.fit import fit
     from omnitorch._learners.loading import load
+    from omnitorch._learners.online.forecaster import OnlineOmnipredictor
     from omnitorch._learners.predictor import Predictor
 else:
 

@@ -12,13 +12,15 @@ Three places follow the paper's proofs, not its pseudo-code: weights grow with t
 threshold has a sign, and the upper grid point is drawn with the probability that solves for zero.
 """
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from omnitorch._random import uniform_like
-from omnitorch._stored import Stored
+from omnitorch._stored import Stored, tracing
 
 
 def uniform_grid(intervals: int) -> Tensor:
@@ -29,6 +31,40 @@ def uniform_grid(intervals: int) -> Tensor:
 def logit_grid(points: int = 512, limit: float = 9.0) -> Tensor:
     """A grid that is even in logits, so that rare outcomes keep their resolution."""
     return torch.linspace(-limit, limit, points, dtype=torch.float64).sigmoid().float()
+
+
+class Crossing(NamedTuple):
+    """A draw between two neighbouring grid points: the upper one has probability ``chance``."""
+
+    lower: Tensor
+    upper: Tensor
+    chance: Tensor
+
+    def mean(self) -> Tensor:
+        return self.lower + self.chance * (self.upper - self.lower)
+
+    def sample(self, generator: torch.Generator | None) -> Tensor:
+        drawn = uniform_like(self.chance, generator) < self.chance
+        return torch.where(drawn, self.upper, self.lower)
+
+
+def first_crossing(grid: Tensor, levels: Tensor, peaks: Tensor, scores: Tensor) -> Crossing:
+    """MinZeroCrossing for one round's (G,) levels, or for (M, G) levels and (M, N) scores.
+
+    ``peaks`` is the levels' running maximum, which first reaches a score where they first do.
+    """
+    if levels.ndim == 1:
+        index = torch.bucketize(scores.contiguous(), peaks)
+    elif tracing():  # ONNX has no batched search
+        index = (peaks[:, None] < scores[..., None]).sum(2)
+    else:
+        index = torch.searchsorted(peaks, scores.contiguous())
+    lower, upper = (index - 1).clamp(min=0), index.clamp(max=len(grid) - 1)
+    low = levels[lower] if levels.ndim == 1 else levels.gather(1, lower)
+    rise = (levels[upper] if levels.ndim == 1 else levels.gather(1, upper)) - low
+    # Beyond either end of the grid both points are that end, and the rise is 0.
+    chance = (scores - low) / torch.where(rise > 0, rise, 1.0)
+    return Crossing(grid[lower], grid[upper], chance.clamp(0, 1))
 
 
 class Remap(Stored, tag="remap"):
@@ -42,25 +78,16 @@ class Remap(Stored, tag="remap"):
         if grid.ndim != 1 or grid.shape != levels.shape:
             raise ValueError("a remap needs one level for each grid point")
         super().__init__(grid=grid, levels=levels)
-        # The first level that reaches a score is where the levels' running maximum first does.
         self.register_buffer("peaks", levels.cummax(0).values, persistent=False)
 
-    def crossing(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """MinZeroCrossing: the lower point, the upper point, and the upper one's probability."""
-        index = torch.bucketize(scores.contiguous(), self.peaks)
-        lower, upper = (index - 1).clamp(min=0), index.clamp(max=len(self.grid) - 1)
-        rise = self.levels[upper] - self.levels[lower]
-        # Beyond either end of the grid both points are that end, and the rise is 0.
-        chance = (scores - self.levels[lower]) / torch.where(rise > 0, rise, 1.0)
-        return self.grid[lower], self.grid[upper], chance.clamp(0, 1)
+    def crossing(self, scores: Tensor) -> Crossing:
+        return first_crossing(self.grid, self.levels, self.peaks, scores)
 
     def forward(self, scores: Tensor) -> Tensor:
-        lower, upper, chance = self.crossing(scores)
-        return lower + chance * (upper - lower)
+        return self.crossing(scores).mean()
 
     def sample(self, scores: Tensor, generator: torch.Generator | None) -> Tensor:
-        lower, upper, chance = self.crossing(scores)
-        return torch.where(uniform_like(chance, generator) < chance, upper, lower)
+        return self.crossing(scores).sample(generator)
 
 
 class Weights(NamedTuple):
@@ -82,7 +109,7 @@ class APCAL:
     Args:
         grid: The possible predictions, in increasing order.
         anchor: The fixed weight a of the base model. It needs a grid strictly inside (0, 1).
-        prior: Every constraint's first weight, against the anchor.
+        prior: The first weight, against the anchor, of every constraint or of each.
         learners: The number of weak learners.
         tests: The number of fixed tests.
         thresholds: The cuts v to calibrate at, in increasing order. By default, the grid.
@@ -93,7 +120,7 @@ class APCAL:
         grid: Tensor,
         *,
         anchor: float = 0.0,
-        prior: float = 1.0,
+        prior: float | Tensor = 1.0,
         learners: int = 1,
         tests: int = 0,
         thresholds: Tensor | None = None,
@@ -106,18 +133,20 @@ class APCAL:
         self.thresholds = self.grid if thresholds is None else thresholds.cpu()
         self.sizes = [learners, tests, len(self.thresholds)]
         self.exponents = torch.zeros(sum(self.sizes), dtype=torch.float64)
-        self._grid_logits = self.grid.double().logit(1e-12)
-        self._cuts_below = torch.bucketize(self.grid, self.thresholds)
+        # A round is dozens of operations on short vectors, where NumPy's calls cost a third.
+        self._grid_logits = self.grid.double().logit(1e-12).numpy()
+        self._cuts_below = torch.bucketize(self.grid, self.thresholds).numpy()
 
     def weights(self) -> Weights:
+        exponents, (learners, tests, _) = self.exponents.numpy(), self.sizes
+        prior = self.prior.numpy() if isinstance(self.prior, Tensor) else self.prior
         # Dividing f by a constant moves no zero crossing, and keeps the exponentials in range.
-        learners = self.sizes[0]
-        sizes = torch.cat([self.exponents[:learners], self.exponents[learners:].abs()])
-        shift = (sizes.max() - 20).clamp(min=0)
-        up = self.prior * (self.exponents - shift).exp()
-        net = up - self.prior * (-self.exponents - shift).exp()
-        _, tests, thresholds = net.split(self.sizes)
-        return Weights(self.anchor * float((-shift).exp()), up[:learners], tests, thresholds)
+        shift = max(exponents.max() - 20, -exponents[learners:].min(initial=0) - 20, 0.0)
+        net = np.exp(exponents - shift)
+        net[learners:] -= np.exp(-shift - exponents[learners:])
+        net *= prior
+        parts = net[:learners], net[learners : learners + tests], net[learners + tests :]
+        return Weights(self.anchor * math.exp(-shift), *map(torch.from_numpy, parts))
 
     def remap(self, weights: Weights) -> Remap:
         """The map from `scores` to predictions, on the CPU."""
@@ -125,9 +154,10 @@ class APCAL:
 
     def levels(self, weights: Weights) -> Tensor:
         """The part of −f that depends on the prediction, at each grid point."""
-        below = torch.nn.functional.pad(weights.thresholds.cumsum(0), (1, 0))
+        below = np.zeros(len(weights.thresholds) + 1)
+        weights.thresholds.numpy().cumsum(out=below[1:])
         signed = below[-1] - 2 * below[self._cuts_below]
-        return (weights.anchor * self._grid_logits - signed).float()
+        return torch.from_numpy((weights.anchor * self._grid_logits - signed).astype(np.float32))
 
     @staticmethod
     def scores(weights: Weights, logits: Tensor, functions: Tensor) -> Tensor:
@@ -141,9 +171,10 @@ class APCAL:
     def payoffs(self, preds: Tensor, residuals: Tensor, functions: Tensor) -> Tensor:
         """Each constraint's payoff, summed over rows. Residuals are y − p times any row weight."""
         cuts = self.thresholds.to(preds.device)
-        bins = torch.bucketize(preds.contiguous(), cuts).cpu()
-        below = bins.bincount(residuals.cpu().double(), len(cuts) + 1).double().cumsum(0)
-        return torch.cat([(residuals @ functions).cpu().double(), 2 * below[:-1] - below[-1]])
+        bins = torch.bucketize(preds.contiguous(), cuts).numpy(force=True)
+        below = np.bincount(bins, residuals.numpy(force=True), len(cuts) + 1).cumsum(dtype=float)
+        tested = (residuals @ functions).numpy(force=True)
+        return torch.from_numpy(np.concatenate([tested, 2 * below[:-1] - below[-1]]))
 
     def update(
         self,

@@ -9,6 +9,14 @@ from torch import Tensor
 from omnitorch._game.frank_wolfe import Atom, FrankWolfe, regularizer_gradient
 
 
+def drawn_shares(chances: Tensor, draws: int, generator: torch.Generator) -> Tensor:
+    """The share of ``draws`` independent draws that each entry of the last dimension gets."""
+    # A multinomial draw of the counts takes a time that does not grow with their number.
+    source = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+    counts = source.multinomial(draws, (chances / chances.sum(-1, keepdim=True)).numpy())
+    return torch.from_numpy(counts / draws)
+
+
 class DOWAL(Generic[Atom]):
     """Turns each round's residuals on a fixed sample into labels for regularised ERM.
 
@@ -38,7 +46,4 @@ class DOWAL(Generic[Atom]):
         coefficients = self.solver.coefficients
         rest = (1 - coefficients.abs().sum(1, keepdim=True)).clamp(min=0)
         chances = torch.cat([coefficients.abs(), rest], dim=1)
-        # A multinomial draw of the counts takes a time that does not grow with k.
-        source = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
-        counts = source.multinomial(draws, (chances / chances.sum(1, keepdim=True)).numpy())
-        return coefficients.sign() * torch.from_numpy(counts[:, :-1]) / draws
+        return coefficients.sign() * drawn_shares(chances, draws, generator)[:, :-1]

@@ -49,6 +49,13 @@ class FrankWolfe(Generic[Atom]):
         self.atom_values = torch.cat([self.atom_values, values[:, None]], dim=1)
         self.coefficients = torch.nn.functional.pad(self.coefficients, (0, 1))
 
+    def prune(self) -> None:
+        """Let go of the atoms that no copy uses."""
+        used = self.coefficients.any(0)
+        self.atoms = [atom for atom, use in zip(self.atoms, used.tolist(), strict=True) if use]
+        self.atom_values = self.atom_values[:, used.to(self.atom_values.device)]
+        self.coefficients = self.coefficients[:, used]
+
     def move_to(self, coefficients: Tensor) -> None:
         self.coefficients = coefficients
         self.values = (coefficients.to(self.masses)[:, None] @ self.atom_values)[:, 0]

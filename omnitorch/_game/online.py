@@ -1,0 +1,131 @@
+"""APCAL on a stream: rounds of any size, an unknown horizon, and outcomes that come late.
+
+With cumulative payoffs S and a step size η, the potential Σ prior · exp(±η S) bounds every |S|. To
+second order a round multiplies it by at most 1 + η² (u² / 2 + d), where u is the round's largest
+payoff and η d is its payoff under the current weights, divided by their sum. For a fresh draw the
+halfspace inequality takes care of d. A stale draw has no such promise, and its d is counted. So
+η = √(ln t / V) with V = 1 + Σ u² + c Σ d. For single fresh rows V ≤ t + 1, which gives the paper's
+step size or a larger one. Batches and delays lower it by what they turn out to cost.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from omnitorch._game.apcal import APCAL, Crossing, first_crossing, uniform_grid
+
+_LARGEST_LOGIT = 12.0
+_LEAST_EXPONENT = -4.0
+"""A weak learner's weight stops falling here, so that it is heard soon after it becomes right."""
+_STALENESS_WEIGHT = 32.0
+"""c. The potential needs only 2, but late feedback then swings the forecast from end to end."""
+_BATCH_STEP = 4.0
+"""The most that η times a batch's rows may be. More, and one update overshoots the bias it saw."""
+
+
+@dataclass
+class Schedule:
+    """The step size, and the sums that set it. A known horizon T fixes it at √(ln T / T)."""
+
+    horizon: int | None = None
+    rows: float = 0.0
+    squares: float = 0.0
+    staleness: float = 0.0
+    step_size: float = 1.0
+
+    def advance(self, rows: float, largest: float, staleness: float) -> None:
+        self.rows += rows
+        self.squares += largest * largest
+        self.staleness += staleness
+        if self.horizon is not None:
+            self.step_size = math.sqrt(math.log(max(self.horizon, 2)) / self.horizon)
+            return
+        variation = 1 + self.squares + _STALENESS_WEIGHT * max(self.staleness, 0.0)
+        wanted = math.sqrt(math.log(self.rows + 3) / variation)
+        self.step_size = min(self.step_size, wanted, _BATCH_STEP / rows)
+
+
+class OnlineGame:
+    """Answers rows with APCAL's current weights, and moves them when outcomes arrive.
+
+    All tensors are on the CPU. ``functions`` are as in `APCAL.scores`.
+    """
+
+    def __init__(self, apcal: APCAL, schedule: Schedule) -> None:
+        self.apcal, self.schedule = apcal, schedule
+        self.totals = torch.zeros_like(apcal.exponents)
+        self._grid = apcal.grid.numpy()
+        self.refresh()
+
+    def state(self) -> dict[str, Any]:
+        names = ("grid", "anchor", "prior", "thresholds")
+        settings = {name: getattr(self.apcal, name) for name in names}
+        return {
+            "apcal": {**settings, "learners": self.apcal.sizes[0], "tests": self.apcal.sizes[1]},
+            "schedule": asdict(self.schedule),
+            "exponents": self.apcal.exponents,
+            "totals": self.totals,
+        }
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> "OnlineGame":
+        game = cls(APCAL(**state["apcal"]), Schedule(**state["schedule"]))
+        if not game.totals.shape == state["exponents"].shape == state["totals"].shape:
+            raise ValueError("a stream needs one exponent and one total for each constraint")
+        game.apcal.exponents, game.totals = state["exponents"], state["totals"]
+        game.refresh()
+        return game
+
+    def refresh(self) -> None:
+        """Work out the response to the current exponents."""
+        self.weights = self.apcal.weights()
+        self.levels = self.apcal.levels(self.weights)
+        self._peaks = self.levels.cummax(0).values
+
+    def scores(self, logits: Tensor, functions: Tensor) -> Tensor:
+        return APCAL.scores(self.weights, logits.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT), functions)
+
+    def respond(self, scores: Tensor) -> Crossing:
+        return first_crossing(self.apcal.grid, self.levels, self._peaks, scores)
+
+    def update(
+        self, scores: Tensor, functions: Tensor, preds: Tensor, residuals: Tensor, rows: float
+    ) -> None:
+        """One round. ``scores`` are the current ones, whenever ``preds`` were made."""
+        schedule, before = self.schedule, self.schedule.step_size
+        payoffs = self.apcal.payoffs(preds, residuals, functions)
+        staleness = self._stale_payoff(scores.numpy(), preds.numpy(), residuals.numpy()) / before
+        schedule.advance(rows, float(np.abs(payoffs.numpy()).max()), staleness)
+        self.apcal.update(payoffs, schedule.step_size, decay=schedule.step_size / before)
+        if self.apcal.sizes[0]:
+            self.apcal.exponents[: self.apcal.sizes[0]].clamp_(min=_LEAST_EXPONENT)
+        self.totals = self.totals + payoffs
+        self.refresh()
+
+    def _stale_payoff(self, scores: np.ndarray, preds: np.ndarray, residuals: np.ndarray) -> float:
+        """η d: the payoff of the predictions that the current weights would no longer make."""
+        places = self._grid.searchsorted(preds)
+        ahead = self._peaks.numpy().searchsorted(scores) - places
+        stale = (ahead < 0) | (ahead > 1)
+        if not stale.any():
+            return 0.0
+        gaps = (scores - self.levels.numpy().take(places, mode="clip")) * stale
+        sizes = np.abs(self.apcal.exponents.numpy())
+        shift = max(sizes.max() - 20, 0.0)  # as in `APCAL.weights`, which scales the gaps
+        mass = (np.asarray(self.apcal.prior) * (np.exp(sizes - shift) + math.exp(-shift))).sum()
+        return float(gaps.astype(float) @ residuals / mass)
+
+
+def paper_game(horizon: int, grid_size: int | None, *, learners: int, tests: int) -> OnlineGame:
+    """Algorithm 2's settings: no anchor, equal first weights, an even grid and a fixed step size.
+
+    The paper's grid has T + 1 points. A spacing of 1 / (4 √T) already costs less than the error
+    that the step size allows, and keeps a round from taking time in proportion to T.
+    """
+    intervals = min(horizon, math.ceil(4 * horizon**0.5)) if grid_size is None else grid_size - 1
+    apcal = APCAL(uniform_grid(intervals), learners=learners, tests=tests)
+    return OnlineGame(apcal, Schedule(horizon))

@@ -1,0 +1,1 @@
+"""The paper's offline algorithms, with its own settings."""
