@@ -65,6 +65,7 @@ class Predictor(Stored, tag="predictor"):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file. Your own model and callables are not in it."""
+        self.viewer.record_probe()
         file.write(self, path)
 
     def train(self, mode: bool = True) -> Self:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from omnitorch import _checks
 from omnitorch._learners import calling
-from omnitorch._learners.fingerprint import fingerprint
+from omnitorch._learners.fingerprint import answers_differ, fingerprint, probe
 from omnitorch._stored import Stored, tracing
 from omnitorch.hypotheses import Finite, HypothesisClass
 from omnitorch.hypotheses._encoding import as_matrix
@@ -33,7 +33,7 @@ class Viewer(Stored, tag="viewer"):
     """Holds the user's code, and runs it without changing it.
 
     The model is the user's own object. It runs in evaluation mode and gets its modes back, and it
-    is copied before a cast or a move would alter it. A learner calls `settle` after its first rows,
+    is copied before a move to another device. A learner calls `settle` after its first rows,
     and from then on batches must be shaped like those.
     """
 
@@ -166,15 +166,17 @@ class Viewer(Stored, tag="viewer"):
         return self
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def changes(tensor: Tensor) -> bool:
-            probe = fn(tensor.detach().new_empty(0))
-            return (probe.dtype, probe.device) != (tensor.dtype, tensor.device)
-
-        if not any(map(changes, [*self.parameters(), *self.buffers()])):
+        tensors = [*self.parameters(), *self.buffers()]
+        if all(fn(tensor.detach().new_empty(0)).device == tensor.device for tensor in tensors):
             return self
         if not self._owned:
             self._modules, self._owned = copy.deepcopy(self._modules), True
-        return nn.Module._apply(self, fn, recurse)
+        return super()._apply(fn, recurse)
+
+    def record_probe(self) -> None:
+        """Note the model's answers to some made-up rows, which tell apart what weights cannot."""
+        if not isinstance(self.model, Stored):
+            self.settled["probe"] = probe(self.model, self.output, self.settled.get("columns"))
 
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"output": self.output, "settled": self.settled}
@@ -201,6 +203,10 @@ class Viewer(Stored, tag="viewer"):
                     f"it was fitted with a different {'base ' * (role == 'model')}{role}: "
                     f"the weights of {role}= do not match"
                 )
+        if answers_differ(parts["model"], state["output"], state["settled"]):
+            raise LookupError(
+                "it was fitted with a different base model: model= gives other outputs"
+            )
         finite = supplied.get("hypotheses") if state["finite"] else Finite()
         if state["finite"] and (not isinstance(finite, Finite) or finite.tests is None):
             raise LookupError("it was fitted with Finite(tests): pass the same hypotheses=")

@@ -95,9 +95,11 @@ class _Regression:
     ) -> None:
         self.design, self.rows, self.held_out, self.ranks = design, rows, held_out, ranks
         self.inputs = Encoded(design, columns)
-        self.variances = torch.where(design.families == 3, 10.0, 0.05).double()
+        self.variances = torch.tensor([0.05, 0.05, 0.05, 10.0], dtype=torch.float64)[
+            design.families
+        ]
         self.coefficients = torch.zeros(self.inputs.width, dtype=torch.float64)
-        self.coefficients[-2:] = torch.tensor([1.0, design.anchor.center])
+        self.coefficients[-2], self.coefficients[-1] = 1.0, design.anchor.center
 
     @property
     def ridge(self) -> Tensor:

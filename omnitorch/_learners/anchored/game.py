@@ -95,10 +95,10 @@ class AnchoredGame:
         tries = 2 if self.neural and not self.solver.atoms else 1
         return self.epochs >= tries and self.gain < (1e-12 if self.oracle.exact else _SMALL_GAIN)
 
+    @_exactly
     def play_epoch(self) -> None:
         if self.neural:
-            with torch.inference_mode(False):
-                self.neural.train()
+            self.neural.train()
         self.finish_epoch()
 
     @_exactly

@@ -38,7 +38,9 @@ class Referee:
             logit_grid(), anchor=1.0, learners=_LEARNERS, tests=tests, thresholds=thresholds
         )
         # A standard normal prior on a group's shift in logits keeps a tiny group's finite.
-        self._ridge = torch.tensor([1e-6] * (_LEARNERS + 1) + [1.0] * (tests - 1)).double()
+        self._ridge = torch.tensor(
+            [1e-6] * (_LEARNERS + 1) + [1.0] * (tests - 1), dtype=torch.float64
+        )
 
     @staticmethod
     def place_thresholds(logits: Tensor) -> Tensor:
