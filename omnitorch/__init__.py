@@ -11,16 +11,24 @@ __version__ = "0.1.0"
 
 _MODULES = ("functional", "hypotheses", "losses", "metrics", "paper")
 _HOMES = {
+    "APCALCallback": "_lightning.callback",
+    "OmniDataModule": "_lightning.datamodule",
+    "OmniModule": "_lightning.module",
     "OnlineOmnipredictor": "_learners.online.forecaster",
     "Predictor": "_learners.predictor",
+    "TableDataModule": "_tables._datamodule",
     "audit": "_audit",
     "fit": "_learners.fit",
     "load": "_learners.loading",
 }
 
 __all__ = [
+    "APCALCallback",
+    "OmniDataModule",
+    "OmniModule",
     "OnlineOmnipredictor",
     "Predictor",
+    "TableDataModule",
     "audit",
     "fit",
     "functional",
@@ -38,6 +46,10 @@ if TYPE_CHECKING:
     from omnitorch._learners.loading import load
     from omnitorch._learners.online.forecaster import OnlineOmnipredictor
     from omnitorch._learners.predictor import Predictor
+    from omnitorch._lightning.callback import APCALCallback
+    from omnitorch._lightning.datamodule import OmniDataModule
+    from omnitorch._lightning.module import OmniModule
+    from omnitorch._tables._datamodule import TableDataModule
 else:
 
     def __getattr__(name: str) -> Any:

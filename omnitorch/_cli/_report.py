@@ -24,7 +24,9 @@ def comparison(reports: dict[str, Report]) -> list[list[str]]:
     rows = [["", *reports], ["log-loss", *(f"{_number(r.log_loss)}  " for r in each)]]
     for key, finding in each[0].findings.items():
         found = [report.findings.get(key) for report in each]
-        cells = [_number(f and f.value) + (" *" if f and f.significant else "  ") for f in found]
+        cells = [
+            _number(f.value if f else None) + (" *" if f and f.significant else "  ") for f in found
+        ]
         rows.append([finding.label, *cells])
     return rows
 

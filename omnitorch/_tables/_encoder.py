@@ -61,6 +61,8 @@ class Encoder:
     ) -> Self:
         """Types come from all rows; medians, spreads and categories from the rows ``seen``."""
         as_text = set(map(rows.find, categorical))
+        grouped = learn_groups(rows, groups, categorical)
+        indicated = {group.name for group in grouped if isinstance(group, Category)}
         fields: list[Field] = []
         # Sorted, so that the order of a file's columns does not change the predictor.
         for name in sorted(set(map(rows.find, features)), key=lambda n: (n.casefold(), n)):
@@ -69,10 +71,10 @@ class Encoder:
                 note(f"column {quoted(name)} is left out: it holds dates, which will not recur")
             elif kind == "empty":
                 note(f"column {quoted(name)} is left out: it has no values")
-            else:
+            elif kind == "number" or name not in indicated:
                 field = (Number if kind == "number" else Category).learn(rows, name, seen)
                 fields += [field] if field.width else []
-        return cls([score] if score else [], [*learn_groups(rows, groups, categorical)], fields)
+        return cls([score] if score else [], [*grouped], fields)
 
     def __post_init__(self) -> None:
         if (width := self.edges[-1]) > _limits.ENCODED_WIDTH:

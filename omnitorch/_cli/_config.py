@@ -1,0 +1,62 @@
+"""Config files as editors save them, handed to LightningCLI as plain text."""
+
+import re
+from pathlib import Path
+
+import yaml
+
+from omnitorch._cli._arguments import UsageError
+from omnitorch._tables._messages import quoted
+from omnitorch._tables._text import check_file, find_encoding, line_blocks
+
+_FLAGS = ("-c", "--config")
+
+
+def inline_configs(options: list[str]) -> tuple[list[str], list[Path]]:
+    """The options with each config file's name replaced by its content, and those files."""
+    split = [
+        part
+        for option in options
+        for part in (option.split("=", 1) if option.startswith(("-c=", "--config=")) else [option])
+    ]
+    paths = []
+    for position, option in enumerate(split[:-1]):
+        if option in _FLAGS:
+            paths.append(Path(split[position + 1]).expanduser())
+            split[position + 1] = _read(paths[-1])
+    return split, paths
+
+
+def _read(path: Path) -> str:
+    check_file(path)
+    text = "".join(line_blocks(path, find_encoding(path)))
+    # Text copied from a web page has no-break spaces for its indents and after its keys.
+    text = re.sub(r"(?m)^[ \xa0]*(?:[\w.+]+[ \xa0]*:[ \xa0]*)?", _plain_spaces, text)
+    try:
+        document = yaml.compose(text, yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise UsageError(f"{path}{line}: not valid YAML: {error.problem}") from None
+    except yaml.YAMLError as error:
+        raise UsageError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(document, yaml.MappingNode):
+        raise UsageError(f"{path} holds no settings; a config has keys such as data and trainer")
+    _refuse_repeats(path, document)
+    return text + "\n"
+
+
+def _plain_spaces(match: re.Match[str]) -> str:
+    return match[0].replace("\xa0", " ")
+
+
+def _refuse_repeats(path: Path, section: yaml.MappingNode) -> None:
+    """YAML would keep the last of two equal keys, and lose the first section without a word."""
+    seen = set()
+    for key, value in section.value:
+        if str(key.value) in seen:
+            line = key.start_mark.line + 1
+            raise UsageError(f"{path}, line {line}: the key {quoted(key.value)} is given twice")
+        seen.add(str(key.value))
+        # A section that starts before its key is an alias, and has been checked already.
+        if isinstance(value, yaml.MappingNode) and value.start_mark.index > key.start_mark.index:
+            _refuse_repeats(path, value)
