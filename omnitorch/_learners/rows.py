@@ -1,14 +1,19 @@
 """Reading a user's data once: the base model scores it, and the results are kept."""
 
+import random
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from omnitorch import _checks
-from omnitorch._learners import batches
+from omnitorch._learners import batches, layouts
+from omnitorch._learners.sources import Prepare
 from omnitorch._learners.viewer import View, Viewer
 from omnitorch._random import borrowed_global_state, generator_for
 from omnitorch._ranks import ALONE, Ranks
@@ -32,6 +37,32 @@ class Rows:
         return Rows(self.view.to(device), self.target.to(device), self.weights.to(device))
 
 
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators that loaders and datasets draw from, and then put them back.
+
+    Iterating a DataLoader draws from torch's even if it does not shuffle.
+    """
+    generator, states = generator_for(seed), (random.getstate(), np.random.get_state())
+    try:
+        random.seed(generator.initial_seed())
+        np.random.seed(generator.initial_seed())
+        with borrowed_global_state(generator, torch.device("cpu")):
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+
+
+def score(viewer: Viewer, batch: layouts.Batch) -> tuple[View, Tensor, Tensor]:
+    """A labelled batch's view, its target, and its weights as float64 on the CPU."""
+    assert batch.target is not None
+    view = viewer(batch.x, batch.scores)
+    _checks.same_length(**{"the model's output": view.logits, "target": batch.target})
+    mass = torch.ones_like(batch.target) if batch.weights is None else batch.weights
+    return view, batch.target.to(view.logits.device), mass.cpu().double()
+
+
 def read_rows(
     viewer: Viewer,
     data: Any,
@@ -42,32 +73,33 @@ def read_rows(
     ranks: Ranks = ALONE,
     settle: bool = True,
     fewest: int = _FEWEST_ROWS,
+    prepare: Prepare | None = None,
 ) -> Rows:
     """Check and score the data, which `batches.read` describes, and settle the viewer on it."""
     views: list[View] = []
     targets, masses, columns, scored = [], [], None, False
-    # Iterating a DataLoader draws from the global generator, even if it does not shuffle.
-    with torch.no_grad(), borrowed_global_state(generator_for(seed), torch.device("cpu")):
-        for batch in batches.read(data, weights=weights, scores=scores, ranks=ranks):
-            target = _checks.as_target(batch.target)
-            view = viewer(batch.x, batch.scores)
-            mass = torch.ones_like(target)
-            if batch.weights is not None:
-                mass = _checks.as_weights(batch.weights)
-            _checks.same_length(x=view.logits, target=target, weights=mass)
-            if views and view.features.shape[1] != views[0].features.shape[1]:
-                raise ValueError(
-                    "the number of features differs between batches: for inputs of varying "
-                    "length, say with features= what the hypotheses should see"
-                )
-            columns, scored = viewer.columns_of(batch.x), batch.scores is not None
-            views.append(view)
-            targets.append(target.to(view.logits.device))
-            masses.append(mass.cpu().double())
+    with torch.no_grad(), seeded(seed):
+        stream = batches.read(data, weights=weights, scores=scores, ranks=ranks, prepare=prepare)
+        with batches.together(ranks):
+            for numbers, batch in stream:
+                with layouts.numbering(numbers):
+                    view, target, mass = score(viewer, batch)
+                if views and view.features.shape[1] != views[0].features.shape[1]:
+                    raise ValueError(
+                        "the number of features differs between batches: for inputs of varying "
+                        "length, say with features= what the hypotheses should see"
+                    )
+                columns, scored = viewer.columns_of(batch.x), batch.scores is not None
+                views.append(view)
+                targets.append(target)
+                masses.append(mass)
     empty = int(ranks.sum(torch.tensor(int(not views))))
     if empty:
         where = "" if empty == ranks.count else f" on {empty} of {ranks.count} ranks"
         raise ValueError(f"the data has no rows{where}")
+    widths = torch.tensor([part.shape[1] for part in views[0][1:]])
+    if ranks.sum((ranks.sum(widths) != widths * ranks.count).sum()):
+        raise ValueError("the number of features or of groups differs between ranks")
     with torch.inference_mode(False), torch.no_grad():
         view = View(*(torch.cat(parts) for parts in zip(*views, strict=True)))
         views.clear()

@@ -1,0 +1,1 @@
+"""Adapters that let a Lightning Trainer drive the anchored game."""

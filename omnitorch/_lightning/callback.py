@@ -1,0 +1,144 @@
+"""`APCALCallback`: the game's moves at the end of each epoch."""
+
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.trainer.states import TrainerFn
+
+from omnitorch._learners.predictor import Predictor
+from omnitorch._lightning.beside import Beside
+from omnitorch._lightning.match import Match
+
+_NO_LIMIT = (None, -1, 1000)  # the Trainer turns a missing max_epochs into 1000
+
+
+def log_figures(module: LightningModule, figures: dict[str, float], *, logger: bool = True) -> None:
+    trainer = module.trainer
+    for name, value in figures.items() if not trainer.barebones else ():
+        # Every rank holds the same value. Reducing it only keeps Lightning from warning.
+        module.log(
+            name,
+            value,
+            prog_bar=name == "heldout_log_loss",
+            logger=None if logger else False,
+            reduce_fx="max",
+            sync_dist=True,
+            batch_size=1,
+        )
+
+
+class APCALCallback(Callback):
+    """Takes the Frank-Wolfe step and plays the APCAL rounds at the end of each epoch.
+
+    It logs ``heldout_log_loss``, ``heldout_calibration_error`` and ``heldout_multiaccuracy_error``,
+    which EarlyStopping and ModelCheckpoint can monitor.
+
+    With an `OmniModule` it takes no arguments. Beside a LightningModule of your own it needs
+    ``data``, plays against that module's current weights, and leaves its training as it is. The
+    other arguments are those of `omnitorch.fit`.
+
+    Args:
+        data: Rows that the module is not trained on: what `omnitorch.fit` takes, or a
+            LightningDataModule, whose validation loader is read if it has one.
+    """
+
+    def __init__(
+        self,
+        data: Any = None,
+        *,
+        output: str = "logits",
+        hypotheses: Any = None,
+        features: Any = None,
+        groups: Any = None,
+        losses: Any = None,
+        weights: Any = None,
+        scores: Any = None,
+        seed: int = 0,
+    ) -> None:
+        self._match = Match(output, hypotheses, features, groups, losses, seed)
+        self._beside = None if data is None else Beside(self._match, data, weights, scores)
+        options = (hypotheses, features, groups, losses, weights, scores)
+        if data is None and (output != "logits" or seed or any(o is not None for o in options)):
+            raise TypeError(
+                "APCALCallback takes options only with data=; with an OmniModule, give them to that"
+            )
+        self._module: Any = None
+
+    @property
+    def predictor(self) -> Predictor:
+        """The predictor as of the last epoch. After the fit, that for the final weights."""
+        if self._match.predictor is None:
+            raise RuntimeError(
+                "there is no predictor before an epoch has ended in this process; after a fit in "
+                "spawned processes, restore it with trainer.validate(module, ckpt_path=...)"
+            )
+        return self._match.predictor
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._module = pl_module
+        theirs = getattr(pl_module, "_match", None)
+        if isinstance(theirs, Match):
+            if self._beside is not None:
+                raise TypeError(
+                    "an OmniModule takes its rows from an OmniDataModule, so write "
+                    "ot.APCALCallback() without data="
+                )
+            self._match = theirs
+        elif self._beside is None:
+            raise TypeError(
+                "beside a module of your own, the callback needs rows that the module is not "
+                "trained on: write ot.APCALCallback(data=held_out_loader)"
+            )
+        elif stage == TrainerFn.FITTING:
+            self._beside.setup(trainer, pl_module)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._beside is not None:
+            self._beside.check_first_batch(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        # The epoch ends here, not in on_train_epoch_end: validation and a checkpoint by steps come
+        # before that hook, and a run resumed from such a checkpoint never calls it.
+        if self._beside is None:
+            if trainer.is_last_batch:
+                self._module._finish_epoch(whole=True)
+        elif trainer.is_last_batch:
+            self._beside.play_epoch(trainer)
+        else:
+            self._beside.stale = True
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking:
+            if self._beside is not None:
+                self._beside.catch_up(trainer)
+            log_figures(pl_module, self._match.figures, logger=False)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._beside is not None:
+            self._beside.catch_up(trainer)
+        else:
+            self._module._finish_epoch(whole=False)
+            endless = trainer.max_epochs in _NO_LIMIT and trainer.max_steps == -1
+            if endless and self._match.game is not None and self._match.game.finished:
+                trainer.should_stop = True
+        log_figures(pl_module, self._match.figures)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._beside is not None:
+            self._beside.close(trainer)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._beside is not None:
+            if self._beside.changed(trainer):  # by weight averaging, say, or no epoch was left
+                self._beside.close(trainer)
+            self._match.rest()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {} if self._beside is None else self._match.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self._beside is not None:
+            # The weights come from the same checkpoint, which may be from the middle of an epoch.
+            self._match.rest()
+            self._match.load_state_dict(state_dict, self._module, check_model=False)
+            self._beside.resumed = True

@@ -1,0 +1,166 @@
+"""`OmniDataModule`, and the loaders that it hands to the Trainer."""
+
+import itertools
+import math
+from collections import UserList
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from lightning import LightningDataModule
+from lightning.pytorch.trainer.states import TrainerFn
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.utils.data import DataLoader
+
+from omnitorch._learners import batches, sources
+from omnitorch._learners.layouts import Batch
+from omnitorch._lightning.match import ranks_of
+
+USAGE = "trainer.fit(module, datamodule=ot.OmniDataModule(loader))"
+
+
+class Sealed:
+    """A batch that the Trainer neither casts nor moves. Without one, the rows are in the cache."""
+
+    def __init__(self, batch: Batch | None = None) -> None:
+        self.batch = batch
+
+
+class _Steps:
+    """So many steps on cached rows. A step's rows follow from its number, so there is no state."""
+
+    def __init__(self, count: int, limit: float) -> None:
+        # The Trainer refuses a fraction of the batches that comes to less than one.
+        self.count = max(count, math.floor(1 / limit) + 1) if 0 < limit < 1 else count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Sealed]:
+        return itertools.repeat(Sealed(), self.count)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+class _Repeatable:
+    def __init__(self, start: Callable[[], Iterator[Sealed]]) -> None:
+        self.start = start
+
+    def __iter__(self) -> Iterator[Sealed]:
+        return self.start()
+
+
+def repeatable(data: Any) -> Any:
+    """A generator can be read only once, so its batches are kept."""
+    return list(data) if isinstance(data, Iterator) else data
+
+
+def has_loader(data: Any, stage: str) -> bool:
+    method = f"{stage}_dataloader"
+    return isinstance(data, LightningDataModule) and is_overridden(method, data)
+
+
+class OmniDataModule(LightningDataModule):
+    """The rows for an `OmniModule`.
+
+    A fit reads them once and trains on the cached result, so one epoch is one oracle call whatever
+    the loader's batch size. ``validate``, ``test`` and ``predict`` go through the same rows.
+
+    Args:
+        data: What `omnitorch.fit` takes, or a LightningDataModule. The fit reads that one's
+            training loader, so the base model must not have been trained on it. Its other loaders
+            serve their own stages.
+        weights: (N,) row weights, in the dataset's order.
+        scores: (N,) outputs of a model that is not at hand, in the dataset's order.
+    """
+
+    def __init__(self, data: Any, *, weights: Any = None, scores: Any = None) -> None:
+        super().__init__()
+        self._data, self._given = repeatable(data), {"weights": weights, "scores": scores}
+        self._wrapped = data if isinstance(data, LightningDataModule) else None
+        if self._wrapped is not None:
+            self.prepare_data_per_node = self._wrapped.prepare_data_per_node
+
+    def prepare_data(self) -> None:
+        if self._wrapped is not None:
+            self._wrapped.prepare_data()
+
+    def setup(self, stage: str) -> None:
+        if self._wrapped is not None:
+            self._wrapped.trainer = self.trainer
+            self._wrapped.setup(stage)
+
+    def teardown(self, stage: str) -> None:
+        if self._wrapped is not None:
+            self._wrapped.teardown(stage)
+
+    def train_dataloader(self) -> Any:
+        count = getattr(self.trainer and self.trainer.lightning_module, "_steps", None)
+        if self.trainer is None or count is None:
+            raise TypeError(
+                "an OmniDataModule feeds an OmniModule; beside a module of your own, use "
+                "ot.APCALCallback(data=held_out_loader)"
+            )
+        interval = self.trainer.val_check_interval
+        if count == 1 and isinstance(interval, int):  # an exact oracle's steps are all idle
+            count = interval
+        return _Steps(count, self.trainer.limit_train_batches)
+
+    def val_dataloader(self) -> Any:
+        if self.trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
+            # Even without rows to validate on, since monitors may wait for a validation to end.
+            return _Steps(1, self.trainer.limit_val_batches)
+        return self._loader("val")
+
+    def test_dataloader(self) -> Any:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> Any:
+        return self._loader("predict")
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if self._wrapped is None or isinstance(batch, Sealed):
+            return batch
+        batch = self._wrapped.on_before_batch_transfer(batch, dataloader_idx)
+        return self._wrapped.on_after_batch_transfer(batch, dataloader_idx)
+
+    def _fitted_on(self) -> dict[str, Any]:
+        """The arguments with which to read the rows of the fit."""
+        columns = dict(self._given)
+        others = getattr(self.trainer and self.trainer.lightning_module, "_given", {})
+        for name, column in others.items():
+            if column is not None and columns[name] is not None:
+                raise ValueError(f"{name}= is given twice: to OmniModule and to OmniDataModule")
+            columns[name] = columns[name] if column is None else column
+        if self._wrapped is None:
+            return {"data": self._data, **columns}
+        return {"data": self._wrapped.train_dataloader(), "prepare": self._prepare, **columns}
+
+    def _validated_on(self) -> list[dict[str, Any]]:
+        """The same for each loader that a fit validates on."""
+        found = self._data.val_dataloader() if has_loader(self._data, "val") else None
+        several = isinstance(found, list | tuple) and all(isinstance(f, DataLoader) for f in found)
+        loaders = found if several else [] if found is None else [found]
+        return [{"data": loader, "prepare": self._prepare} for loader in loaders or ()]
+
+    def _prepare(self, batch: Any) -> Any:
+        return self.on_after_batch_transfer(batch, 0)
+
+    def _loader(self, stage: str) -> Any:
+        if self._wrapped is not None:
+            return getattr(self._wrapped, f"{stage}_dataloader")()
+        arguments = self._fitted_on()
+        if self.trainer is not None:
+            arguments["ranks"] = ranks_of(self.trainer)
+
+        def start() -> Iterator[Sealed]:
+            return (Sealed(batch) for _, batch in batches.read(**arguments))
+
+        # A fractional batch limit needs a length. A plain list would be taken for several loaders.
+        sized = (
+            sources.is_whole(self._data) or getattr(self.trainer, f"limit_{stage}_batches", 1) < 1
+        )
+        return UserList(start()) if sized else _Repeatable(start)

@@ -1,0 +1,237 @@
+"""`OmniModule`: Lightning's loop as the neural oracle's optimiser."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule
+from lightning.pytorch.trainer.states import TrainerFn
+from lightning.pytorch.utilities import CombinedLoader
+from torch import Tensor, nn
+
+from omnitorch._learners import batches, calling, layouts, rows
+from omnitorch._learners.predictor import Predictor
+from omnitorch._learners.viewer import View, Viewer
+from omnitorch._lightning.callback import APCALCallback, log_figures
+from omnitorch._lightning.datamodule import USAGE, OmniDataModule, Sealed
+from omnitorch._lightning.match import Match, ranks_of
+from omnitorch._lightning.tally import Tally, unpadded_rows
+from omnitorch.hypotheses._training import NeuralOracle
+
+_NEEDS_DATAMODULE = f"an OmniModule takes its rows from an OmniDataModule: write {USAGE}"
+_CHUNK_ROWS = 4096
+
+
+class OmniModule(LightningModule):
+    """`omnitorch.fit` under a Trainer, with the same arguments. One epoch is one oracle call.
+
+    The base model is no submodule, so the Trainer neither trains, casts nor saves it.
+
+    Example:
+        >>> import lightning as L, omnitorch as ot
+        >>> x = torch.linspace(-2, 2, 400)[:, None]
+        >>> module = ot.OmniModule(lambda x: x[:, 0], hypotheses=ot.hypotheses.Stumps())
+        >>> trainer = L.Trainer(max_epochs=2, callbacks=[ot.APCALCallback()], barebones=True)
+        >>> trainer.fit(module, datamodule=ot.OmniDataModule((x, x[:, 0] > 1)))
+        >>> (module.predictor(torch.tensor([[0.5], [1.5]])) > 0.5).tolist()
+        [False, True]
+    """
+
+    def __init__(
+        self,
+        model: Any = None,
+        *,
+        output: str = "logits",
+        hypotheses: Any = None,
+        features: Any = None,
+        groups: Any = None,
+        losses: Any = None,
+        weights: Any = None,
+        scores: Any = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self._match = Match(output, hypotheses, features, groups, losses, seed)
+        self._base = (model,)  # in a tuple, so that it is not registered
+        self._match.viewer(model)  # checks the arguments now
+        self._given = {"weights": weights, "scores": scores}
+        # An exact oracle trains nothing, but without an optimiser step nothing is checkpointed.
+        self.networks: nn.Module = nn.ParameterList([torch.zeros(())])
+        self._steps = 1
+        self._batches: Tensor | None = None
+        self._unfinished = False
+        self._validation: list[list[tuple[View, Tensor, Tensor]]] = []
+        self._tallies: list[Tally] = []
+
+    @property
+    def predictor(self) -> Predictor:
+        """The predictor as of the last epoch, or the checkpoint's. Later epochs leave it alone."""
+        if self._match.predictor is None:
+            raise RuntimeError(f"there is no predictor before a fit: run {USAGE}")
+        return self._match.predictor
+
+    def forward(self, x: Any = None, scores: Any = None) -> Tensor:
+        """The predictor's probabilities. Before any fit, the base model's."""
+        with self._plainly():
+            return self._predict(self._viewer()(x, scores))
+
+    def configure_callbacks(self) -> list[Callback]:
+        given = any(isinstance(c, APCALCallback) for c in getattr(self.trainer, "callbacks", ()))
+        return [] if given or self.trainer.state.fn != TrainerFn.FITTING else [APCALCallback()]
+
+    def setup(self, stage: str) -> None:
+        match, trainer = self._match, self.trainer
+        match.rest()
+        if stage != TrainerFn.FITTING:
+            return
+        data = getattr(trainer, "datamodule", None)
+        if not isinstance(data, OmniDataModule):
+            raise TypeError(_NEEDS_DATAMODULE)
+        viewer, ranks, device = match.viewer(*self._base), ranks_of(trainer), self.device
+        if device.type != "cpu":
+            viewer.to(device)  # this moves a copy of the base model
+        read = rows.read_rows(viewer, **data._fitted_on(), seed=match.seed, ranks=ranks).to(device)
+        self._validation = []
+        for arguments in data._validated_on() if trainer.limit_val_batches else ():
+            with torch.no_grad(), rows.seeded(match.seed):
+                stream = batches.read(**arguments, ranks=ranks)
+                with batches.together(ranks):
+                    self._validation.append([rows.score(viewer, batch) for _, batch in stream])
+        terms = match.terms_of(read, ranks)
+        game = match.seated(read, ranks, go_on=terms == match.terms)
+        match.game, match.terms = game, terms
+        match.publish(game, viewer)
+        self._batches, self._unfinished = None, False
+        if game.neural:
+            self.networks, self._steps = game.neural.networks.train(), game.neural.training.steps
+
+    def teardown(self, stage: str) -> None:
+        self._match.rest()
+        self._validation, self._batches = [], None
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        if not self._neural:
+            return torch.optim.SGD(self.parameters(), lr=0.0)
+        if self.trainer.gradient_clip_val:  # which mixed precision refuses for a fused optimiser
+            return torch.optim.Adam(p for p in self.parameters() if p.requires_grad)
+        return self._neural.optimizer()
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        if not isinstance(batch, Sealed):
+            raise TypeError(_NEEDS_DATAMODULE)
+        self._unfinished, neural = True, self._neural
+        if not neural:
+            return 0 * next(self.parameters())
+        if self._batches is None:
+            self._batches = neural.batches()
+        # Under a batch limit the schedule is shortened, so that the call still ends at rest.
+        position = batch_idx * self._steps // int(self.trainer.num_training_batches)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = neural.learning_rate(position)
+        with self._plainly(gradients=True):
+            return neural.loss(self._batches[batch_idx % self._steps], batch_idx)
+
+    def _finish_epoch(self, *, whole: bool) -> None:
+        """End the oracle's call. One that was cut short stays open for a resumed run to finish."""
+        match = self._match
+        if self._unfinished and match.game is not None:
+            game = match.game if whole else match.aside()
+            game.finish_epoch()
+            match.publish(game, self.predictor.viewer)
+            if whole:
+                self.trainer.optimizers[0].state.clear()
+            self._batches, self._unfinished = None, False
+
+    def on_validation_epoch_start(self) -> None:
+        fitting = self.trainer.state.fn == TrainerFn.FITTING
+        self._start_tallies(self._validation if fitting else self.trainer.val_dataloaders)
+
+    def on_test_epoch_start(self) -> None:
+        self._start_tallies(self.trainer.test_dataloaders)
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if self.trainer.state.fn != TrainerFn.FITTING:
+            self.test_step(batch, batch_idx, dataloader_idx)
+        elif batch_idx == 0:
+            with self._plainly():
+                for tally, parts in zip(self._tallies, self._validation, strict=False):
+                    for view, target, weights in parts:
+                        tally.add(self._predict(view), target, weights, view.groups)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        with self._plainly():
+            view, target, weights = rows.score(self._viewer(), self._open(batch, labelled=True))
+            self._tallies[dataloader_idx].add(self._predict(view), target, weights, view.groups)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        opened = self._open(batch, labelled=False)
+        return self.forward(opened.x, opened.scores)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_tallies("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_tallies("test")
+
+    # The state_dict holds everything, since it alone returns from spawned processes and is all
+    # that a weights-only checkpoint has.
+    def get_extra_state(self) -> dict[str, Any]:
+        return self._match.state_dict()
+
+    def set_extra_state(self, state: Any) -> None:
+        self._match.load_state_dict(state, *self._base)
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Works without the rows, from which the networks would take their shape."""
+        self.set_extra_state(state_dict.get("_extra_state"))
+        return nn.modules.module._IncompatibleKeys([], [])
+
+    @property
+    def _neural(self) -> NeuralOracle | None:
+        return None if self._match.game is None else self._match.game.neural
+
+    def _viewer(self) -> Viewer:
+        predictor = self._match.predictor
+        return self._match.viewer(*self._base) if predictor is None else predictor.viewer
+
+    def _predict(self, view: View) -> Tensor:
+        if self._match.predictor is None:
+            return view.logits.sigmoid()
+        head = self._match.predictor.head
+        device, starts = next(head.buffers()).device, range(0, len(view.logits) or 1, _CHUNK_ROWS)
+        return torch.cat([head(view.take(slice(i, i + _CHUNK_ROWS)).to(device)) for i in starts])
+
+    def _open(self, batch: Any, *, labelled: bool) -> layouts.Batch:
+        if isinstance(batch, Sealed) and batch.batch is not None:
+            return batch.batch
+        opened = layouts.split(batch, labelled=labelled)
+        if self.dtype == torch.float32:
+            return opened
+        # The Trainer has cast the batch, but not the base model or the user's callables.
+        x = calling.map_tensors(lambda t: t.float() if t.dtype == self.dtype else t, opened.x)
+        return opened._replace(x=x)
+
+    @contextmanager
+    def _plainly(self, *, gradients: bool = False) -> Iterator[None]:
+        """Leave the Trainer's precision: grids and sums do not survive 16 bits."""
+        default = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float32)
+        try:
+            with torch.set_grad_enabled(gradients), torch.autocast(self.device.type, enabled=False):
+                yield
+        finally:
+            torch.set_default_dtype(default)
+
+    def _start_tallies(self, loaders: Any) -> None:
+        if self.trainer.state.fn != TrainerFn.FITTING:
+            loaders = CombinedLoader(loaders, "sequential").flattened
+        self._tallies = [Tally(ranks_of(self.trainer), unpadded_rows(one)) for one in loaders]
+
+    def _log_tallies(self, stage: str) -> None:
+        tallies, self._tallies = self._tallies, []
+        for index, tally in enumerate(tallies):
+            suffix = f"/dataloader_idx_{index}" if len(tallies) > 1 else ""
+            log_figures(self, {f"{stage}_{k}{suffix}": v for k, v in tally.figures().items()})
