@@ -13,7 +13,7 @@ threshold has a sign, and the upper grid point is drawn with the probability tha
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -33,38 +33,50 @@ def logit_grid(points: int = 512, limit: float = 9.0) -> Tensor:
     return torch.linspace(-limit, limit, points, dtype=torch.float64).sigmoid().float()
 
 
+Array = TypeVar("Array", Tensor, np.ndarray)
+"""A stream's round is dozens of operations on short vectors, which cost far less in NumPy."""
+
+
 class Crossing(NamedTuple):
     """A draw between two neighbouring grid points: the upper one has probability ``chance``."""
 
-    lower: Tensor
-    upper: Tensor
-    chance: Tensor
+    lower: Any  # all three are tensors, or all are arrays
+    upper: Any
+    chance: Any
 
-    def mean(self) -> Tensor:
+    def mean(self) -> Any:
         return self.lower + self.chance * (self.upper - self.lower)
 
-    def sample(self, generator: torch.Generator | None) -> Tensor:
-        drawn = uniform_like(self.chance, generator) < self.chance
-        return torch.where(drawn, self.upper, self.lower)
+    def sample(self, generator: torch.Generator | None) -> Any:
+        if isinstance(self.chance, Tensor):
+            drawn = uniform_like(self.chance, generator) < self.chance
+            return torch.where(drawn, self.upper, self.lower)
+        draws = uniform_like(torch.from_numpy(self.chance), generator).numpy()
+        return np.where(draws < self.chance, self.upper, self.lower)
 
 
-def first_crossing(grid: Tensor, levels: Tensor, peaks: Tensor, scores: Tensor) -> Crossing:
-    """MinZeroCrossing for one round's (G,) levels, or for (M, G) levels and (M, N) scores.
+def first_crossing(grid: Array, levels: Array, peaks: Array, scores: Array) -> Crossing:
+    """MinZeroCrossing for one round's (G,) levels, or for tensors of (M, G) and (M, N) scores.
 
     ``peaks`` is the levels' running maximum, which first reaches a score where they first do.
     """
-    if levels.ndim == 1:
+    index: Any
+    if isinstance(peaks, np.ndarray):
+        index = peaks.searchsorted(scores)
+    elif levels.ndim == 1:
         index = torch.bucketize(scores.contiguous(), peaks)
     elif tracing():  # ONNX has no batched search
         index = (peaks[:, None] < scores[..., None]).sum(2)
     else:
         index = torch.searchsorted(peaks, scores.contiguous())
-    lower, upper = (index - 1).clamp(min=0), index.clamp(max=len(grid) - 1)
-    low = levels[lower] if levels.ndim == 1 else levels.gather(1, lower)
-    rise = (levels[upper] if levels.ndim == 1 else levels.gather(1, upper)) - low
+    lower, upper = (index - 1).clip(0, len(grid) - 1), index.clip(0, len(grid) - 1)
+    if isinstance(levels, Tensor) and levels.ndim == 2:
+        low, high = levels.gather(1, lower), levels.gather(1, upper)
+    else:
+        low, high = levels[lower], levels[upper]
     # Beyond either end of the grid both points are that end, and the rise is 0.
-    chance = (scores - low) / torch.where(rise > 0, rise, 1.0)
-    return Crossing(grid[lower], grid[upper], chance.clamp(0, 1))
+    chance = (scores - low) / (high - low + (high == low))
+    return Crossing(grid[lower], grid[upper], chance.clip(0, 1))
 
 
 class Remap(Stored, tag="remap"):
@@ -133,7 +145,6 @@ class APCAL:
         self.thresholds = self.grid if thresholds is None else thresholds.cpu()
         self.sizes = [learners, tests, len(self.thresholds)]
         self.exponents = torch.zeros(sum(self.sizes), dtype=torch.float64)
-        # A round is dozens of operations on short vectors, where NumPy's calls cost a third.
         self._grid_logits = self.grid.double().logit(1e-12).numpy()
         self._cuts_below = torch.bucketize(self.grid, self.thresholds).numpy()
 
@@ -170,11 +181,16 @@ class APCAL:
 
     def payoffs(self, preds: Tensor, residuals: Tensor, functions: Tensor) -> Tensor:
         """Each constraint's payoff, summed over rows. Residuals are y − p times any row weight."""
-        cuts = self.thresholds.to(preds.device)
-        bins = torch.bucketize(preds.contiguous(), cuts).numpy(force=True)
-        below = np.bincount(bins, residuals.numpy(force=True), len(cuts) + 1).cumsum(dtype=float)
-        tested = (residuals @ functions).numpy(force=True)
-        return torch.from_numpy(np.concatenate([tested, 2 * below[:-1] - below[-1]]))
+        bins = torch.bucketize(preds.contiguous(), self.thresholds.to(preds.device))
+        parts = bins, residuals, residuals @ functions
+        return torch.from_numpy(self.binned_payoffs(*(part.numpy(force=True) for part in parts)))
+
+    def binned_payoffs(
+        self, bins: np.ndarray, residuals: np.ndarray, tested: np.ndarray
+    ) -> np.ndarray:
+        """`payoffs`, given the number of cuts below each prediction and the functions' payoffs."""
+        below = np.bincount(bins, residuals, self.sizes[2] + 1).cumsum(dtype=float)
+        return np.concatenate([tested, 2 * below[:-1] - below[-1]])
 
     def update(
         self,
@@ -192,7 +208,8 @@ class APCAL:
             decay: The ratio of this η to the last one, when the horizon is unknown.
             shrink: For each constraint, how much payoff to put down to noise.
         """
-        exponents = decay * self.exponents + step_size * payoffs
+        steps = step_size.numpy() if isinstance(step_size, Tensor) else step_size
+        exponents = torch.from_numpy(decay * self.exponents.numpy() + steps * payoffs.numpy())
         if shrink is not None:
             exponents = exponents.sign() * (exponents.abs() - step_size * shrink).clamp(min=0)
         self.exponents = exponents

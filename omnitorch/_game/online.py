@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from omnitorch._game.apcal import APCAL, Crossing, first_crossing, uniform_grid
 
@@ -52,13 +51,13 @@ class Schedule:
 class OnlineGame:
     """Answers rows with APCAL's current weights, and moves them when outcomes arrive.
 
-    All tensors are on the CPU. ``functions`` are as in `APCAL.scores`.
+    Rows come as float32 arrays. ``functions`` are as in `APCAL.scores`.
     """
 
     def __init__(self, apcal: APCAL, schedule: Schedule) -> None:
         self.apcal, self.schedule = apcal, schedule
-        self.totals = torch.zeros_like(apcal.exponents)
-        self._grid = apcal.grid.numpy()
+        self.totals = np.zeros(len(apcal.exponents))
+        self._grid, self._cuts = apcal.grid.numpy(), apcal.thresholds.numpy()
         self.refresh()
 
     def state(self) -> dict[str, Any]:
@@ -68,7 +67,7 @@ class OnlineGame:
             "apcal": {**settings, "learners": self.apcal.sizes[0], "tests": self.apcal.sizes[1]},
             "schedule": asdict(self.schedule),
             "exponents": self.apcal.exponents,
-            "totals": self.totals,
+            "totals": torch.from_numpy(self.totals),
         }
 
     @classmethod
@@ -76,44 +75,55 @@ class OnlineGame:
         game = cls(APCAL(**state["apcal"]), Schedule(**state["schedule"]))
         if not game.totals.shape == state["exponents"].shape == state["totals"].shape:
             raise ValueError("a stream needs one exponent and one total for each constraint")
-        game.apcal.exponents, game.totals = state["exponents"], state["totals"]
+        game.apcal.exponents, game.totals = state["exponents"], state["totals"].numpy()
         game.refresh()
         return game
 
     def refresh(self) -> None:
         """Work out the response to the current exponents."""
         self.weights = self.apcal.weights()
-        self.levels = self.apcal.levels(self.weights)
-        self._peaks = self.levels.cummax(0).values
+        self.levels = self.apcal.levels(self.weights).numpy()
+        self._peaks = np.maximum.accumulate(self.levels)
+        parts = self.weights.weak.numpy(), self.weights.tests.numpy()
+        self._coefficients = np.concatenate(parts, dtype=np.float32)
 
-    def scores(self, logits: Tensor, functions: Tensor) -> Tensor:
-        return APCAL.scores(self.weights, logits.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT), functions)
+    def scores(self, logits: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        anchored = self.weights.anchor * logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        return anchored + functions @ self._coefficients
 
-    def respond(self, scores: Tensor) -> Crossing:
-        return first_crossing(self.apcal.grid, self.levels, self._peaks, scores)
+    def respond(self, scores: np.ndarray) -> Crossing:
+        return first_crossing(self._grid, self.levels, self._peaks, scores)
 
     def update(
-        self, scores: Tensor, functions: Tensor, preds: Tensor, residuals: Tensor, rows: float
+        self,
+        scores: np.ndarray,
+        functions: np.ndarray,
+        preds: np.ndarray,
+        residuals: np.ndarray,
+        rows: float,
     ) -> None:
         """One round. ``scores`` are the current ones, whenever ``preds`` were made."""
-        schedule, before = self.schedule, self.schedule.step_size
-        payoffs = self.apcal.payoffs(preds, residuals, functions)
-        staleness = self._stale_payoff(scores.numpy(), preds.numpy(), residuals.numpy()) / before
-        schedule.advance(rows, float(np.abs(payoffs.numpy()).max()), staleness)
-        self.apcal.update(payoffs, schedule.step_size, decay=schedule.step_size / before)
-        if self.apcal.sizes[0]:
-            self.apcal.exponents[: self.apcal.sizes[0]].clamp_(min=_LEAST_EXPONENT)
-        self.totals = self.totals + payoffs
+        apcal, schedule, before = self.apcal, self.schedule, self.schedule.step_size
+        bins = self._cuts.searchsorted(preds)
+        payoffs = apcal.binned_payoffs(bins, residuals, residuals @ functions)
+        staleness = self._stale_payoff(scores, preds, residuals) / before
+        schedule.advance(rows, float(np.abs(payoffs).max()), staleness)
+        step_size = schedule.step_size
+        apcal.update(torch.from_numpy(payoffs), step_size, decay=step_size / before)
+        if apcal.sizes[0]:
+            weak = apcal.exponents.numpy()[: apcal.sizes[0]]
+            np.maximum(weak, _LEAST_EXPONENT, out=weak)
+        self.totals += payoffs
         self.refresh()
 
     def _stale_payoff(self, scores: np.ndarray, preds: np.ndarray, residuals: np.ndarray) -> float:
         """η d: the payoff of the predictions that the current weights would no longer make."""
         places = self._grid.searchsorted(preds)
-        ahead = self._peaks.numpy().searchsorted(scores) - places
+        ahead = self._peaks.searchsorted(scores) - places
         stale = (ahead < 0) | (ahead > 1)
         if not stale.any():
             return 0.0
-        gaps = (scores - self.levels.numpy().take(places, mode="clip")) * stale
+        gaps = (scores - self.levels.take(places, mode="clip")) * stale
         sizes = np.abs(self.apcal.exponents.numpy())
         shift = max(sizes.max() - 20, 0.0)  # as in `APCAL.weights`, which scales the gaps
         mass = (np.asarray(self.apcal.prior) * (np.exp(sizes - shift) + math.exp(-shift))).sum()

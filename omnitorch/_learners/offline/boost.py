@@ -107,9 +107,9 @@ def boost(
         max_steps: The most steps, each with at most one oracle call. The paper's bound is 8 / ε².
 
     Returns:
-        A deterministic predictor. Its ``summary`` has ``steps``, ``oracle_calls`` and
-        ``stop_reason``: ``"converged"`` when no test finds a violation, or else ``"max_steps"`` or
-        ``"out_of_rows"``.
+        A deterministic predictor. Its ``summary`` has ``steps``, ``oracle_calls``, the ``rows``
+        tested and ``stop_reason``: ``"converged"`` when no test finds a violation, or else
+        ``"max_steps"`` or ``"out_of_rows"``.
     """
     if not 0 < epsilon <= 1:
         raise ValueError(f"epsilon must lie in (0, 1], got {epsilon!r}")
@@ -140,7 +140,10 @@ def boost(
             reason = "out_of_rows"
     lengths = torch.tensor(sizes, dtype=torch.float32)
     head = BoostedHead(tests.inputs.encoder, sample.sees_logit, sources, atoms, lengths)
-    return sample.predictor(head, steps=len(atoms), oracle_calls=tests.calls, stop_reason=reason)
+    used = len(sample.rows) if fresh_rows is None else tests.used
+    return sample.predictor(
+        head, steps=len(atoms), oracle_calls=tests.calls, rows=used, stop_reason=reason
+    )
 
 
 class _OutOfRowsError(Exception):
@@ -152,7 +155,7 @@ class _Tests:
 
     def __init__(self, sample: Sample, epsilon: float, fresh: int | None, by_cdf: bool) -> None:
         self.sample, self.epsilon, self.fresh, self.by_cdf = sample, epsilon, fresh, by_cdf
-        self.preds, self.calls, self._used = _start(sample.rows.view), 0, 0
+        self.preds, self.calls, self.used = _start(sample.rows.view), 0, 0
         self._oracle = sample.oracle() if fresh is None else None
         self.inputs = self._oracle.inputs if self._oracle else Encoded(Raw(), sample.columns)
 
@@ -176,10 +179,10 @@ class _Tests:
     def _next_rows(self) -> slice:
         if self.fresh is None:
             return slice(0, len(self.preds))
-        self._used += self.fresh
-        if self._used > len(self.preds):
+        if self.used + self.fresh > len(self.preds):
             raise _OutOfRowsError
-        return slice(self._used - self.fresh, self._used)
+        self.used += self.fresh
+        return slice(self.used - self.fresh, self.used)
 
     def _groups(self, span: slice, weights: Tensor) -> tuple[Stored, Tensor]:
         groups = self.sample.rows.view.groups

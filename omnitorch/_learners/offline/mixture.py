@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -130,22 +131,26 @@ class Rounds:
         if index in self._wanted:
             weights = self.game.weights
             scaled = (weights.weak * coefficients).float()
-            self._members[index] = weights.tests.float(), atoms, scaled, self.game.levels
+            levels = torch.from_numpy(self.game.levels)
+            self._members[index] = weights.tests.float(), atoms, scaled, levels
 
     def mean(self, played: Tensor, view: View) -> Tensor:
         """This round's expected prediction on rows where q has the values ``played``."""
-        functions = torch.cat([played[:, None].float(), view.groups], dim=1)
-        return self.game.respond(self.game.scores(view.logits, functions)).mean()
+        _, scores = self._scores(played, view)
+        return torch.from_numpy(self.game.respond(scores).mean())
 
     def play(self, played: Tensor, span: slice) -> Tensor:
         """Draw predictions for the round's rows and update APCAL. Gives weighted residuals."""
         rows = self.sample.rows
-        functions = torch.cat([played[:, None].float(), rows.view.groups[span]], dim=1)
-        scores = self.game.scores(rows.view.logits[span], functions)
+        functions, scores = self._scores(played, rows.view.take(span))
         preds = self.game.respond(scores).sample(self.sample.generator)
-        residuals = (rows.target[span] - preds) * (rows.weights[span] / self.size)
+        residuals = (rows.target[span].numpy() - preds) * rows.weights[span].numpy() / self.size
         self.game.update(scores, functions, preds, residuals, self.size)
-        return residuals
+        return torch.from_numpy(residuals)
+
+    def _scores(self, played: Tensor, view: View) -> tuple[np.ndarray, np.ndarray]:
+        functions = torch.cat([played[:, None].float(), view.groups], dim=1).numpy()
+        return functions, self.game.scores(view.logits.numpy(), functions)
 
     def used_atoms(self) -> Tensor:
         return torch.cat([atoms for _, atoms, _, _ in self._members.values()]).unique()

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -110,14 +111,14 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     def forward(self, x: Any = None, scores: Any = None) -> Tensor:
         """The mean of the draw that `sample` would make now."""
         crossing, device = self._respond(x, scores, _MEAN)
-        return crossing.mean().to(device)
+        return torch.as_tensor(crossing.mean(), device=device)
 
     def sample(
         self, x: Any = None, generator: torch.Generator | None = None, *, scores: Any = None
     ) -> Tensor:
         """One draw for each row. The default generator is the forecaster's own, from its seed."""
         crossing, device = self._respond(x, scores, _DRAW)
-        return crossing.sample(generator or self.head.generator).to(device)
+        return torch.as_tensor(crossing.sample(generator or self.head.generator), device=device)
 
     def update(
         self, x: Any, preds: Any, target: Any, *, weights: Any = None, scores: Any = None
@@ -133,15 +134,21 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             weights: Row weights. A weight of 2 counts as two rows of this batch.
             scores: As they were given to `sample`.
         """
-        preds = _checks.as_floats(_checks.flatten(_checks.convert(preds, "preds"), "preds"))
-        preds = _checks.within(preds.detach(), "preds", 0, 1).to(_CPU, torch.float32)
-        target = _checks.as_target(target).cpu()
+        preds, target = _column(preds, "preds"), _column(target, "target")
+        labels = target == 1
+        # The shared checks word the refusals. Called on every round, they would take a tenth of it.
+        if not ((preds >= 0) & (preds <= 1)).all():
+            _checks.within(torch.from_numpy(preds), "preds", 0, 1)
+        if not (target == labels).all():
+            _checks.as_labels(target)
+        masses = np.ones(len(preds))
         if weights is not None:
-            weights = _checks.within(_checks.as_weights(weights), "weights", 0, 1e20).cpu().float()
+            weights = _checks.within(_checks.as_weights(weights), "weights", 0, 1e20)
+            masses = weights.cpu().double().numpy()
         batch = self._read(x, scores, _UPDATE)
         _checks.same_length(x=batch.rows.scores, preds=preds, target=target, weights=weights)
         with _in_full_precision():
-            self.head.update(batch.rows, preds, target, weights)
+            self.head.update(batch.rows, preds.astype(np.float32), labels, masses)
         self._recent.clear()
         self._settle(batch, scores)
 
@@ -215,6 +222,12 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
 def check_grid_size(grid_size: int | None) -> None:
     if grid_size is not None and check_count("grid_size", grid_size) < 2:
         raise ValueError("grid_size must be at least 2")
+
+
+def _column(values: Any, name: str) -> np.ndarray:
+    tensor = _checks.convert(values, name)
+    tensor = tensor if tensor.ndim == 1 else _checks.flatten(tensor, name)
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def _is_small(x: Any) -> bool:

@@ -1,5 +1,6 @@
 """Online omniprediction (Algorithm 3): APCAL and a weak learner, each feeding the other."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple, Self
@@ -18,6 +19,7 @@ from omnitorch._learners.predictor import Head
 from omnitorch._learners.viewer import View
 
 _GRID_SIZE = 1024
+_CLIP = 1e-4
 # First weights, against an anchor of 1. They set how far one outcome moves the logit, so each kind
 # of constraint shares a budget. A weight that is needed grows exponentially from there.
 _LEARNER_PRIOR, _TESTS_PRIOR, _LARGEST_TEST_PRIOR, _THRESHOLDS_PRIOR = 1.0, 1.5, 0.125, 0.5
@@ -38,10 +40,10 @@ class Settings:
 class Rows(NamedTuple):
     """A batch as the current round sees it."""
 
-    logits: Tensor
     inputs: Tensor  # what the weak learner reads, or else the finite class's tests
-    functions: Tensor
-    scores: Tensor
+    logits: np.ndarray
+    functions: np.ndarray
+    scores: np.ndarray
 
 
 class StreamHead(Head, tag="stream"):
@@ -63,7 +65,7 @@ class StreamHead(Head, tag="stream"):
         super().__init__()
         self.settings, self.learner, self.basis = settings, learner, basis
         self.generator, self.started = generator, False
-        self.losses = np.zeros(2)  # the summed log-loss of the predictions and of the base model
+        self.losses = [0.0, 0.0]  # the summed log-loss of the predictions and of the base model
         self.class_totals = torch.zeros(1, dtype=torch.float64)
 
     def read(self, view: View, *, anchored: bool = False) -> Rows:
@@ -77,41 +79,41 @@ class StreamHead(Head, tag="stream"):
             parts.append(basis((parts[0] + 1) / 2))
         if view.groups.shape[1]:
             parts.append(view.groups)
-        functions = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+        functions = (torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]).numpy()
         if not self.started:
             self.game = self._new_game(functions.shape[1], anchored)
-        return Rows(view.logits, inputs, functions, self.game.scores(view.logits, functions))
+        logits = view.logits.numpy()
+        return Rows(inputs, logits, functions, self.game.scores(logits, functions))
 
     def forward(self, view: View) -> Tensor:
         scores = self.read(view).scores
-        return self.game.respond(scores).mean()
+        return torch.from_numpy(self.game.respond(scores).mean())
 
     def sample(self, view: View, generator: torch.Generator | None) -> Tensor:
         scores = self.read(view).scores
-        return self.game.respond(scores).sample(generator or self.generator)
+        return torch.from_numpy(self.game.respond(scores).sample(generator or self.generator))
 
-    def update(self, rows: Rows, preds: Tensor, target: Tensor, weights: Tensor | None) -> None:
-        masses = np.ones(len(preds)) if weights is None else weights.double().numpy()
-        total = float(masses.sum())
+    def update(self, rows: Rows, preds: np.ndarray, target: np.ndarray, masses: np.ndarray) -> None:
+        """``target`` is boolean, and the masses are in double precision."""
+        total, missed = float(masses.sum()), target - preds
         if not total:
             return
-        residuals = target - preds if weights is None else (target - preds) * weights
+        residuals = missed * masses
         if self.learner is not None:  # first, since it may be the user's code and may refuse
-            self.learner.update(rows.inputs, residuals)
+            labels = torch.tensor(residuals, dtype=torch.float32)
+            self.learner.update(rows.inputs, labels)
             if self.settings.finite:
-                self.class_totals = self.class_totals + residuals @ rows.inputs
+                self.class_totals = self.class_totals + labels @ rows.inputs
         self.game.update(rows.scores, rows.functions, preds, residuals, total)
-        outcomes = target.numpy()
-        missed = np.abs(outcomes - preds.numpy()).astype(float)
-        base = np.logaddexp(0, (1 - 2 * outcomes) * rows.logits.numpy())
-        own = -np.log(np.maximum(1 - missed, 1e-4))
-        self.losses = np.add(self.losses, (masses @ own, masses @ np.minimum(base, -np.log(1e-4))))
+        base = np.logaddexp(0, np.where(target, -rows.logits, rows.logits))
+        self.losses[0] -= float(masses @ np.log(np.maximum(1 - np.abs(missed), _CLIP)))
+        self.losses[1] += float(masses @ np.minimum(base, -math.log(_CLIP)))
 
     def errors(self, *, based: bool) -> dict[str, float]:
         if not (self.started and self.game.schedule.rows):
             return {"rows": 0}
         rows = self.game.schedule.rows
-        weak, tests, thresholds = self.game.totals.split(self.game.apcal.sizes)
+        weak, tests, thresholds = torch.from_numpy(self.game.totals).split(self.game.apcal.sizes)
         if self.settings.finite:
             tests = torch.cat([tests, self.class_totals])
         totals = {
@@ -120,9 +122,9 @@ class StreamHead(Head, tag="stream"):
             "weak_learner_error": weak,
         }
         errors = {name: float(own.abs().max()) / rows for name, own in totals.items() if len(own)}
-        losses = zip(("log_loss", "base_log_loss")[: 1 + based], self.losses / rows, strict=False)
+        losses = zip(("log_loss", "base_log_loss")[: 1 + based], self.losses, strict=False)
         count = int(rows) if rows.is_integer() else rows
-        return {"rows": count, **errors, **{name: float(loss) for name, loss in losses}}
+        return {"rows": count, **errors, **{name: loss / rows for name, loss in losses}}
 
     def _new_game(self, functions: int, anchored: bool) -> OnlineGame:
         settings, learners = self.settings, int(self.learner is not None)
@@ -152,7 +154,7 @@ class StreamHead(Head, tag="stream"):
             "basis": self.basis,
             "generator": self.generator.get_state(),
             "game": self.game.state() if self.started else None,
-            "losses": self.losses.tolist(),
+            "losses": self.losses,
             "class_totals": self.class_totals,
         }
 
@@ -160,7 +162,7 @@ class StreamHead(Head, tag="stream"):
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
         generator = torch.Generator().set_state(state["generator"])
         head = cls(Settings(**state["settings"]), state["learner"], state["basis"], generator)
-        head.losses, head.class_totals = np.array(state["losses"]), state["class_totals"]
+        head.losses, head.class_totals = state["losses"], state["class_totals"]
         if state["game"] is not None:
             head.game, head.started = OnlineGame.restore(state["game"]), True
         return head
