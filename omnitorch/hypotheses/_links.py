@@ -74,6 +74,11 @@ def _between(scores: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     return left, ((scores - points[left]) / (points[left + 1] - points[left])).clamp(0, 1)
 
 
+def binned(codes: Tensor, weights: Tensor, size: int) -> Tensor:
+    """(copies, size) sums of (copies, N) weights by code."""
+    return torch.stack([own.new_zeros(size).scatter_add_(0, codes.long(), own) for own in weights])
+
+
 Search = Callable[[Tensor], tuple[Tensor, Stored]]
 """Takes (copies, N) weights. Returns each copy's best column, and the link to apply to it."""
 
@@ -103,7 +108,7 @@ def _step_search(scores: Tensor, knots: Tensor | None, ranks: Ranks) -> Search:
     def search(weights: Tensor) -> tuple[Tensor, Stored]:
         values, places = [], []
         for code, own in zip(codes, cuts, strict=True):
-            sums = weights.new_zeros(len(weights), len(own) + 1).index_add_(1, code, weights)
+            sums = binned(code, weights, len(own) + 1)
             below = ranks.sum(sums).cumsum(1)
             signed = 2 * below[:, :-1] - below[:, -1:]
             best = signed.abs().argmax(1)
@@ -126,9 +131,8 @@ def _curve_search(scores: Tensor, losses: LossClass, ranks: Ranks) -> Search:
         values = []
         for column in scores.T:
             left, share = _between(column, points)
-            sums = weights.new_zeros(len(weights), len(points))
-            sums.index_add_(1, left, weights * (1 - share)).index_add_(1, left + 1, weights * share)
-            values.append(sums @ basis)
+            sums = binned(left, weights * (1 - share), len(points))
+            values.append((sums + binned(left + 1, weights * share, len(points))) @ basis)
         best, signs = best_signed(ranks.sum(torch.cat(values, dim=1)))
         size = basis.shape[1]
         return best // size, Curve(points, signs[:, None] * basis.T[best % size])

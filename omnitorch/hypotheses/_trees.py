@@ -8,6 +8,7 @@ from omnitorch._stored import Stored
 from omnitorch.hypotheses._atoms import as_atom
 from omnitorch.hypotheses._base import HypothesisClass, Oracle, check_count
 from omnitorch.hypotheses._encoding import Encoded, Ramps, Raw
+from omnitorch.hypotheses._links import binned
 from omnitorch.losses import LossClass
 
 _BINS = 128
@@ -86,7 +87,7 @@ class _TreeOracle(Oracle):
         return torch.stack(splits).view(self.trees.count, -1), torch.stack(leaves)
 
     def _by_leaf(self, moments: Tensor, leaf: Tensor, size: int) -> Tensor:
-        return self.ranks.sum(torch.stack([leaf.bincount(own, size) for own in moments])).float()
+        return self.ranks.sum(binned(leaf, moments, size))
 
     def _best_split(self, totals: Tensor, listed: Tensor, leaf: Tensor) -> Tensor:
         size = len(self.cuts)

@@ -16,8 +16,8 @@ LEAST_WEIGHT = 1e-3
 """A weak learner's weight stays above this, so that it can recover and can be divided by."""
 
 _THRESHOLDS = 16
-_WEAK_NOISE = 1.5
-_THRESHOLD_NOISE = 2.0
+_WEAK_NOISE = 0.75
+_THRESHOLD_NOISE = 1.25
 _LEARNERS = 2
 
 
@@ -26,7 +26,7 @@ class Referee:
 
     A row's values come from the fits that did not see it, so a learner that has learnt noise earns
     no weight. The rounds revisit the same rows, and would chase their noise in turn; so a payoff
-    counts only as far as it exceeds a few standard errors.
+    counts only as far as it exceeds about a standard error.
     """
 
     def __init__(self, rows: Rows, anchor: Tensor, thresholds: Tensor, ranks: Ranks) -> None:
@@ -37,6 +37,8 @@ class Referee:
         self.apcal = APCAL(
             logit_grid(), anchor=1.0, learners=_LEARNERS, tests=tests, thresholds=thresholds
         )
+        # On a small table a weight earned by chance costs more, so the allowance for noise doubles.
+        self._caution = 1 + 1000 / (1000 + float(ranks.sum(rows.weights.sum())))
         # A standard normal prior on a group's shift in logits keeps a tiny group's finite.
         self._ridge = torch.tensor(
             [1e-6] * (_LEARNERS + 1) + [1.0] * (tests - 1), dtype=torch.float64
@@ -68,7 +70,7 @@ class Referee:
                 curvature = self.ranks.sum(curvature.cpu().double()) + self._ridge.diag()
             # The constant's curvature is the variance of every threshold's payoff.
             variance = float(curvature[_LEARNERS, _LEARNERS])
-            noise = _THRESHOLD_NOISE * math.sqrt(variance)
+            noise = self._caution * _THRESHOLD_NOISE * math.sqrt(variance)
             before = self.apcal.exponents
             moving = int(((payoffs[size:].abs() > noise) | (before[size:] != 0)).sum())
             step_sizes, shrink = torch.ones_like(payoffs), torch.zeros_like(payoffs)
@@ -86,7 +88,7 @@ class Referee:
         weights = self.apcal.weights()
         now, n = torch.cat([weights.weak, weights.tests]), _LEARNERS
         payoffs = payoffs - self._ridge * now
-        payoffs[:n] -= _WEAK_NOISE * curvature.diagonal()[:n].sqrt()
+        payoffs[:n] -= self._caution * _WEAK_NOISE * curvature.diagonal()[:n].sqrt()
         free = (now > 1.01 * LEAST_WEIGHT) | (payoffs > 0) | (torch.arange(len(now)) >= n)
         goal = now.clone()
         goal[free] += torch.linalg.solve(curvature[free][:, free], payoffs[free])
