@@ -113,8 +113,8 @@ def is_column(values: Any) -> bool:
     """Whether these could be the labels of several rows."""
     if isinstance(values, list | tuple):
         return all(isinstance(value, Number | np.generic) for value in values[:2])
-    shape = getattr(values, "shape", ())
-    return len(shape) == 1 or (len(shape) == 2 and shape[1] == 1)
+    shape = tuple(getattr(values, "shape", ()))
+    return bool(shape) and shape[1:] in ((), (1,))
 
 
 def is_row(raw: Any) -> bool:

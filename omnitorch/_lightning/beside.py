@@ -8,6 +8,7 @@ import torch
 from lightning import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.seed import isolate_rng
+from torch import nn
 
 from omnitorch._learners import batches, calling
 from omnitorch._learners.anchored.game import AnchoredGame
@@ -86,7 +87,7 @@ class Beside:
         """Whether the weights differ from the predictor's, on any rank."""
         predictor = self.match.predictor
         fitted = predictor.viewer.settled["fingerprints"]["model"] if predictor is not None else ""
-        differs = fingerprint(trainer.lightning_module) != fitted
+        differs = fingerprint(_model(trainer)) != fitted
         return bool(ranks_of(trainer).sum(torch.tensor(int(differs))))
 
     def _rebased(self, trainer: Trainer, *, aside: bool) -> tuple[Viewer, AnchoredGame]:
@@ -114,7 +115,7 @@ class Beside:
         return viewer, game
 
     def _read(self, trainer: Trainer) -> tuple[Viewer, Rows]:
-        viewer = self.match.viewer(trainer.lightning_module)
+        viewer = self.match.viewer(_model(trainer))
         # Without autocast, as the predictor will call the model; but a model whose weights were
         # cast may rely on the default dtype that goes with them.
         cast = str(trainer.precision).endswith("-true")
@@ -122,6 +123,31 @@ class Beside:
             options = {"seed": self.match.seed, "ranks": ranks_of(trainer), **self._arguments}
             rows = read_rows(viewer, **options, prepare=_transfer(trainer))
         return viewer, rows.to(trainer.lightning_module.device)
+
+
+def _model(trainer: Trainer) -> nn.Module:
+    """The user's module as the first rank has it, which is what a checkpoint holds.
+
+    Running statistics differ between ranks. The other ranks get a twin that shares the module's
+    parameters and has the first rank's buffers, so that the module itself stays as it is.
+    """
+    module, ranks = trainer.lightning_module, ranks_of(trainer)
+    own = list(module.buffers())
+    first = ranks.first(lambda: own)
+    if ranks.index == 0 or not own:
+        return module
+    buffers = {id(old): new.to(old.device) for old, new in zip(own, first, strict=True)}
+
+    def twin(layer: Any) -> nn.Module:
+        made = object.__new__(type(layer))
+        vars(made).update(
+            vars(layer),
+            _buffers={name: buffers.get(id(old)) for name, old in layer._buffers.items()},
+            _modules={k: v if v is None else twin(v) for k, v in layer._modules.items()},
+        )
+        return made
+
+    return twin(module)
 
 
 def _transfer(trainer: Trainer) -> Prepare | None:

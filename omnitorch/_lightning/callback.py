@@ -7,7 +7,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 
 from omnitorch._learners.predictor import Predictor
 from omnitorch._lightning.beside import Beside
-from omnitorch._lightning.match import Match
+from omnitorch._lightning.match import Match, match_of
 
 _NO_LIMIT = (None, -1, 1000)  # the Trainer turns a missing max_epochs into 1000
 
@@ -24,6 +24,7 @@ def log_figures(module: LightningModule, figures: dict[str, float], *, logger: b
             reduce_fx="max",
             sync_dist=True,
             batch_size=1,
+            add_dataloader_idx=False,
         )
 
 
@@ -76,8 +77,8 @@ class APCALCallback(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._module = pl_module
-        theirs = getattr(pl_module, "_match", None)
-        if isinstance(theirs, Match):
+        theirs = match_of(pl_module)
+        if theirs is not None:
             if self._beside is not None:
                 raise TypeError(
                     "an OmniModule takes its rows from an OmniDataModule, so write "

@@ -13,13 +13,14 @@ from torch.utils.data import DataLoader
 
 from omnitorch._learners import batches, sources
 from omnitorch._learners.layouts import Batch
-from omnitorch._lightning.match import ranks_of
+from omnitorch._learners.rows import seeded
+from omnitorch._lightning.match import match_of, ranks_of
 
 USAGE = "trainer.fit(module, datamodule=ot.OmniDataModule(loader))"
 
 
 class Sealed:
-    """A batch that the Trainer neither casts nor moves. Without one, the rows are in the cache."""
+    """A batch that the Trainer neither casts nor moves. It is empty for a step on cached rows."""
 
     def __init__(self, batch: Batch | None = None) -> None:
         self.batch = batch
@@ -89,6 +90,11 @@ class OmniDataModule(LightningDataModule):
             self._wrapped.prepare_data()
 
     def setup(self, stage: str) -> None:
+        if self.trainer is not None and match_of(self.trainer.lightning_module) is None:
+            raise TypeError(
+                "an OmniDataModule feeds an OmniModule; beside a module of your own, use "
+                "ot.APCALCallback(data=held_out_loader)"
+            )
         if self._wrapped is not None:
             self._wrapped.trainer = self.trainer
             self._wrapped.setup(stage)
@@ -98,13 +104,10 @@ class OmniDataModule(LightningDataModule):
             self._wrapped.teardown(stage)
 
     def train_dataloader(self) -> Any:
-        count = getattr(self.trainer and self.trainer.lightning_module, "_steps", None)
-        if self.trainer is None or count is None:
-            raise TypeError(
-                "an OmniDataModule feeds an OmniModule; beside a module of your own, use "
-                "ot.APCALCallback(data=held_out_loader)"
-            )
-        interval = self.trainer.val_check_interval
+        if self.trainer is None:
+            raise RuntimeError(f"an OmniDataModule serves batches only to a Trainer: write {USAGE}")
+        module: Any = self.trainer.lightning_module
+        count, interval = module._steps, self.trainer.val_check_interval
         if count == 1 and isinstance(interval, int):  # an exact oracle's steps are all idle
             count = interval
         return _Steps(count, self.trainer.limit_train_batches)
@@ -157,7 +160,11 @@ class OmniDataModule(LightningDataModule):
             arguments["ranks"] = ranks_of(self.trainer)
 
         def start() -> Iterator[Sealed]:
-            return (Sealed(batch) for _, batch in batches.read(**arguments))
+            with seeded(0):  # so that ranks recognise the same data behind random transforms
+                stream = (Sealed(batch) for _, batch in batches.read(**arguments))
+            # A rank without a batch would skip the loop, and the others would wait for it.
+            yield next(stream, Sealed())
+            yield from stream
 
         # A fractional batch limit needs a length. A plain list would be taken for several loaders.
         sized = (

@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 import torch
-from lightning import Trainer
+from lightning import LightningModule, Trainer
 
 from omnitorch._learners.anchored.game import AnchoredGame
 from omnitorch._learners.fingerprint import digest
@@ -135,6 +135,12 @@ class Match:
 
     def _game_state(self) -> dict[str, Any] | None:
         return self._saved if self.game is None else self.game.state_dict()
+
+
+def match_of(module: LightningModule) -> Match | None:
+    """An `OmniModule`'s match, or None for any other module."""
+    match = getattr(module, "_match", None)
+    return match if isinstance(match, Match) else None
 
 
 def _restore(game: AnchoredGame, state: dict[str, Any]) -> None:

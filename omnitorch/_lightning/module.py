@@ -160,13 +160,16 @@ class OmniModule(LightningModule):
                         tally.add(self._predict(view), target, weights, view.groups)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        opened = self._open(batch, labelled=True)
+        if opened is None:
+            return
         with self._plainly():
-            view, target, weights = rows.score(self._viewer(), self._open(batch, labelled=True))
+            view, target, weights = rows.score(self._viewer(), opened)
             self._tallies[dataloader_idx].add(self._predict(view), target, weights, view.groups)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         opened = self._open(batch, labelled=False)
-        return self.forward(opened.x, opened.scores)
+        return torch.zeros(0) if opened is None else self.forward(opened.x, opened.scores)
 
     def on_validation_epoch_end(self) -> None:
         self._log_tallies("val")
@@ -204,8 +207,8 @@ class OmniModule(LightningModule):
         device, starts = next(head.buffers()).device, range(0, len(view.logits) or 1, _CHUNK_ROWS)
         return torch.cat([head(view.take(slice(i, i + _CHUNK_ROWS)).to(device)) for i in starts])
 
-    def _open(self, batch: Any, *, labelled: bool) -> layouts.Batch:
-        if isinstance(batch, Sealed) and batch.batch is not None:
+    def _open(self, batch: Any, *, labelled: bool) -> layouts.Batch | None:
+        if isinstance(batch, Sealed):
             return batch.batch
         opened = layouts.split(batch, labelled=labelled)
         if self.dtype == torch.float32:

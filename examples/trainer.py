@@ -1,0 +1,56 @@
+"""Wrap a trained model under a Lightning Trainer, with early stopping and checkpoints.
+
+python examples/trainer.py [--devices 2]
+"""
+
+import argparse
+import tempfile
+
+import lightning as L
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import omnitorch as ot
+
+
+def loader(rows: int) -> DataLoader:
+    x = torch.randn(rows, 4)
+    y = torch.bernoulli((x[:, 0] + 2 * x[:, 1] * x[:, 2]).sigmoid())
+    return DataLoader(TensorDataset(x, y), batch_size=1024)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--devices", type=int, default=1, help="CPU processes to shard the rows on")
+    devices = parser.parse_args().devices
+
+    torch.manual_seed(0)
+    held_out, test = loader(5000), loader(5000)
+    model = nn.Linear(4, 1)  # stands for your model: overconfident, and blind to the product
+    model.load_state_dict({"weight": torch.tensor([[2.0, 0, 0, 0]]), "bias": torch.zeros(1)})
+
+    module = ot.OmniModule(model)
+    with tempfile.TemporaryDirectory() as folder:
+        best = ModelCheckpoint(folder, monitor="heldout_log_loss")
+        trainer = L.Trainer(
+            max_epochs=12,
+            callbacks=[ot.APCALCallback(), EarlyStopping("heldout_log_loss", patience=1), best],
+            accelerator="cpu",
+            devices=devices,
+            logger=False,
+        )
+        (before,) = trainer.test(module, test, verbose=False)  # before a fit: the base model
+        trainer.fit(module, datamodule=ot.OmniDataModule(held_out))
+        (after,) = trainer.test(module, test, ckpt_path="best", verbose=False)
+
+    if trainer.is_global_zero:
+        for name in before:
+            print(f"{name:<26}{before[name]:.4f} -> {after[name]:.4f}")
+        costs = ot.losses.CostSensitive(false_positive=1, false_negative=5)
+        print("decisions:", module.predictor.decide(torch.randn(8, 4), costs).tolist())
+
+
+if __name__ == "__main__":
+    main()

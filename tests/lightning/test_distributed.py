@@ -1,0 +1,134 @@
+"""Two ranks under Lightning's DDP. One launch plays every case, and every rank is checked."""
+
+import os
+import pickle
+import warnings
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.multiprocessing as mp
+from torch.utils.data import DistributedSampler
+
+import omnitorch as ot
+
+from .cases import (
+    TEST_X,
+    TEST_Y,
+    Theirs,
+    X,
+    Y,
+    base,
+    fitted,
+    loader,
+    log_loss,
+    omni,
+    small,
+    trainer,
+)
+
+DDP = {"strategy": "ddp", "devices": 2}
+
+
+def counted(data, **options):
+    model, seen = base(), []
+    model.register_forward_hook(lambda _, inputs, output: seen.append(len(output)))
+    module = fitted(ot.OmniModule(model, **{"hypotheses": small(), **options}), data=data, **DDP)
+    return module, sum(seen)
+
+
+def work(rank, folder):
+    interface = "lo" if os.uname().sysname == "Linux" else "lo0"
+    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME=interface)
+    os.environ["MASTER_PORT"] = "0"  # unused: the ranks meet through a file
+    warnings.simplefilter("ignore")
+    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
+    found = {}
+
+    own = slice(0, 150) if rank else slice(150, None)
+    padded = loader(sampler=DistributedSampler(loader().dataset, 2, rank))
+    cases = {"stream": list(loader()), "sharded": (X[own], Y[own]), "padded": padded}
+    for name, data in cases.items():
+        module, rows = counted(data)
+        found[name] = rows, module.predictor(TEST_X)
+    stumps, rows = counted((X, Y), hypotheses=ot.hypotheses.Stumps())
+    found["stumps"] = rows, stumps.predictor(TEST_X)
+
+    run = trainer(**DDP)
+    found["test"] = [
+        run.test(module, loader(TEST_X[:5], TEST_Y[:5], 2), verbose=False)[0],
+        run.test(module, ot.OmniDataModule((TEST_X[:5], TEST_Y[:5])), verbose=False)[0],
+    ]
+    found["one row"] = run.test(module, ot.OmniDataModule((X[:1], Y[:1])), verbose=False)[0]
+    fitted(max_epochs=1, **DDP).trainer.save_checkpoint(folder / "omni.ckpt")
+    found["resumed"] = fitted(ckpt_path=folder / "omni.ckpt", **DDP).predictor(TEST_X)
+
+    callback, theirs = ot.APCALCallback(data=loader(), hypotheses=small()), Theirs()
+    for trained, callbacks in ((theirs, [callback]), (alone := Theirs(), [])):
+        torch.manual_seed(0)
+        trainer(*callbacks, max_epochs=1, **DDP).fit(trained, loader(TEST_X[:200], TEST_Y[:200]))
+    torch.testing.assert_close(theirs.state_dict(), alone.state_dict(), rtol=0, atol=0)
+    found["beside"] = callback.predictor(TEST_X)
+
+    with pytest.raises(ValueError, match="NaN") as caught:
+        fitted(data=(X.index_fill(0, torch.tensor(7), torch.nan), Y), **DDP)
+    found["error"] = str(caught.value)
+    torch.save(found, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    mp.spawn(work, (folder,), nprocs=2)
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+@pytest.mark.parametrize(
+    ("case", "rows"),
+    [
+        ("stream", [301, 300]),
+        ("sharded", [451, 150]),
+        ("padded", [301, 300]),
+        ("stumps", [301, 300]),
+    ],
+)
+def test_each_row_counts_once_and_all_ranks_end_as_well_as_one_process(ranks, case, rows):
+    assert [rank[case][0] for rank in ranks] == rows
+    assert torch.equal(ranks[0][case][1], ranks[1][case][1])
+    hypotheses = ot.hypotheses.Stumps() if case == "stumps" else small()
+    alone = ot.fit(base(), (X, Y), hypotheses=hypotheses, max_epochs=2)
+    assert log_loss(lambda _: ranks[1][case][1]) == pytest.approx(log_loss(alone), abs=0.03)
+
+
+def test_a_resumed_run_equals_an_unbroken_one(ranks):
+    assert all(torch.equal(rank["resumed"], rank["padded"][1]) for rank in ranks)
+
+
+def test_figures_leave_out_the_padding(ranks):
+    preds, target = ranks[0]["padded"][1][:5], TEST_Y[:5]
+    expected = {
+        "test_log_loss": float(torch.nn.functional.binary_cross_entropy(preds, target)),
+        "test_calibration_error": float(ot.functional.proper_calibration_error(preds, target)),
+        "test_multiaccuracy_error": abs(float((target - preds).mean())),
+    }
+    for rank in ranks:
+        assert rank["test"] == [pytest.approx(expected, abs=1e-3)] * 2
+    assert ranks[0]["one row"] == ranks[1]["one row"] != {}
+
+
+def test_the_callback_ends_with_one_predictor(ranks):
+    assert torch.equal(ranks[0]["beside"], ranks[1]["beside"])
+    assert log_loss(lambda _: ranks[1]["beside"]) < 0.5
+
+
+def test_an_error_in_one_ranks_rows_reaches_the_other(ranks):
+    assert ranks[1]["error"] == "x contains NaN, first in row 7"
+    assert ranks[0]["error"] == f"rank 1 could not read its rows: ValueError: {ranks[1]['error']}"
+
+
+def test_the_predictor_survives_the_trip_that_spawned_processes_make():
+    module = omni()
+    worker = fitted(pickle.loads(pickle.dumps(module)), max_epochs=1)
+    module.load_state_dict(worker.state_dict(), strict=False)
+    assert torch.equal(module.predictor(X), worker.predictor(X))
