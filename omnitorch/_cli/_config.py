@@ -27,6 +27,21 @@ def inline_configs(options: list[str]) -> tuple[list[str], list[Path]]:
     return split, paths
 
 
+def explain(error: str) -> str:
+    """The gist of one of jsonargparse's reports, which list every type that a value is not."""
+    key = re.search(r'Parser key "([^"]+)"', error)
+    value = re.findall(r"(?:Given|Got) value: (.*)", error)
+    if "Union subtypes" not in error:
+        return re.sub(r"a typing\.Literal", "one of ", error.replace("Parser key ", ""))
+    error = re.sub(r"(Problem with given class_path .*:)\s+", r"\1 ", error)
+    reasons = re.findall(r"(?m)^ *- (?!Expected a|Import path|Does not validate)(.+)", error)
+    types = re.findall(r"Subtypes: \[(.*)\]", error)[0]
+    types = re.sub(r"<class '(?:[\w.]+\.)?(\w+)'>", r"\1", types).replace("NoneType", "null")
+    types = re.sub(r"typing\.Literal\[(.*?)\]", r"\1", types)
+    problem = reasons[0] if reasons else f"takes one of {types}; got {quoted(''.join(value[-1:]))}"
+    return f"{key[1]}: {problem}" if key else problem
+
+
 def _read(path: Path) -> str:
     check_file(path)
     text = "".join(line_blocks(path, find_encoding(path)))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lightning import Trainer
 
-from omnitorch._cli._job import EpochBar, Job, lightning_on_stderr
+from omnitorch._cli._job import EpochBar, Job, StopWhenFinished, quiet_lightning
 from omnitorch._lightning.callback import APCALCallback
 from omnitorch._tables._datamodule import TableDataModule
 from omnitorch._tables._messages import printable
@@ -28,11 +28,11 @@ def run(arguments: Namespace) -> None:
     table = TableDataModule(
         ADULT, "y", groups=["sex", "race"], base_fraction=0.3, test_fraction=0.3
     )
-    with lightning_on_stderr():
+    with quiet_lightning():
         job = Job(table, seed=0, base_steps=_BASE_STEPS, stop_early=False)
         trainer = Trainer(
             max_epochs=12,
-            callbacks=[APCALCallback(), EpochBar()],
+            callbacks=[APCALCallback(), StopWhenFinished(), EpochBar()],
             accelerator="cpu",
             logger=False,
             enable_checkpointing=False,

@@ -14,7 +14,7 @@ def figures(probs: Tensor, test: Split, tests: Tensor) -> dict[str, float]:
     y, weights = test.y, test.weights
 
     def mean(values: Tensor) -> Tensor:
-        return values.mean() if weights is None else values @ weights / weights.sum()
+        return values.mean() if weights is None else (values * weights).sum() / weights.sum()
 
     found = {
         "log_loss": mean(losses.Log()(probs, y)),

@@ -2,22 +2,23 @@
 
 import argparse
 import os
+import traceback
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+import torch
 import torch.distributed as dist
-from lightning import LightningModule, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
 from omnitorch._atomic import replacing
 from omnitorch._cli._arguments import UsageError
-from omnitorch._cli._config import inline_configs
-from omnitorch._cli._job import EpochBar, Job, lightning_on_stderr
+from omnitorch._cli._config import explain, inline_configs
+from omnitorch._cli._job import EpochBar, Job, StopWhenFinished, quiet_lightning
 from omnitorch._tables._datamodule import TableDataModule
 from omnitorch._tables._messages import printable
 from omnitorch._tables._reader import locate
@@ -25,6 +26,7 @@ from omnitorch._tables._text import check_file
 from omnitorch._tables._writer import check_output
 from omnitorch.hypotheses import MLP, Linear, Stumps
 
+_CONFIG = "config.yaml"
 _TRAINER_DEFAULTS = {"max_epochs": 12, "default_root_dir": "runs", "enable_model_summary": False}
 
 
@@ -45,34 +47,39 @@ class _Model:
             raise ValueError(f"model.base_steps must be 1 or more, not {self.base_steps}")
 
 
-class _SaveConfig(SaveConfigCallback):
-    """Settles where the results go, and checks those places, before any training."""
+class _Results(Callback):
+    """Writes the predictor and the config at the end, so that a failed run writes neither.
 
-    def __init__(self, parser: LightningArgumentParser, config: Any, inputs: list[Path]) -> None:
-        super().__init__(parser, config, save_to_log_dir=False)
-        self.inputs = inputs
+    It is a callback because, under a strategy that spawns, only the workers hold the predictor.
+    """
+
+    def __init__(self, config: str, output: Path | None, inputs: list[Path]) -> None:
+        self.config, self.given, self.inputs = config, output, inputs
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask.
-        self.output = Path(self.config.output or self.folder / "predictor.safetensors").expanduser()
-        super().setup(trainer, pl_module, stage)
+        self.output = self.given or self.folder / "predictor.safetensors"
+        if trainer.is_global_zero:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            for path in (self.output, self.folder / _CONFIG):
+                check_output(path, self.inputs)
 
-    def save_config(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        for path in (self.output, self.folder / self.config_filename):
-            check_output(path, self.inputs)
-
-    def write(self) -> None:
-        """Called with the predictor in hand, so that a failed run replaces neither file."""
-        with replacing(self.folder / self.config_filename) as scratch:
-            scratch.write_text(self.parser.dump(self.config, skip_none=False), encoding="utf-8")
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            trainer.datamodule.finish(trainer, self.output)  # type: ignore[attr-defined]
+            with replacing(self.folder / _CONFIG) as scratch:
+                scratch.write_text(self.config, encoding="utf-8")
+            print(printable(f"predictor: {self.output}"))
+            print(printable(f"config and logs: {self.folder}"))
 
 
 class _Command(LightningCLI):
     """Parses the options. `run` builds the rest, since the model's shape depends on the table."""
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_class_arguments(TableDataModule, "data", skip={"seed"}, instantiate=False)
+        parser.add_class_arguments(
+            TableDataModule, "data", skip={"seed", "batch_size"}, instantiate=False
+        )
         parser.add_class_arguments(_Model, "model")
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.add_argument(
@@ -87,16 +94,18 @@ class _Command(LightningCLI):
     def instantiate_classes(self) -> None:
         self.config_init = self.parser.instantiate_classes(self.config)
 
-    def _set_seed(self) -> None:
-        with lightning_on_stderr():
-            super()._set_seed()
-
 
 def run(arguments: argparse.Namespace) -> None:
     options, inputs = inline_configs(arguments.options)
     try:
-        _fit(_parse(["--help" if o == "--full-help" else o for o in options]), inputs)
-    except MisconfigurationException as error:
+        with quiet_lightning():
+            _fit(_parse(["--help" if o == "--full-help" else o for o in options]), inputs)
+    except (MisconfigurationException, RuntimeError, ImportError) as error:
+        # How Lightning refuses a setting: a monitor that is not logged, a logger not installed.
+        # The same types from anywhere else are faults, and keep their traceback.
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if not frame.f_globals["__name__"].startswith("lightning."):
+            raise
         raise UsageError(str(error)) from error
     finally:
         if dist.is_available() and dist.is_initialized():
@@ -104,53 +113,55 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _parse(options: list[str]) -> _Command:
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter")
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "LightningCLI's args parameter")
-            return _Command(
-                args=options,
-                run=False,
-                seed_everything_default=0,
-                save_config_callback=None,
-                auto_configure_optimizers=False,
-                load_from_checkpoint_support=False,
-                parser_kwargs={"prog": "omnitorch fit", "exit_on_error": False},
-            )
-    except argparse.ArgumentError as error:
-        raise UsageError(f"{error} (see `omnitorch fit --help`)") from error
+        return _Command(
+            args=options,
+            run=False,
+            seed_everything_default=0,
+            save_config_callback=None,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            parser_kwargs={"prog": "omnitorch fit", "exit_on_error": False},
+        )
+    except (argparse.ArgumentError, ValueError, TypeError) as error:
+        raise UsageError(f"{explain(str(error))} (see `omnitorch fit --help`)") from error
 
 
 def _fit(command: _Command, inputs: list[Path]) -> None:
     config, model = command.config, command.config_init.model
     inputs = [*inputs, locate(config.data.path)]
-    if config.ckpt_path not in (None, "last"):
+    if config.ckpt_path:
         inputs.append(Path(config.ckpt_path))
-        check_file(inputs[-1])
-    if config.output:
-        check_output(Path(config.output).expanduser(), inputs)
+        _check_checkpoint(inputs[-1])
+    output = Path(config.output).expanduser() if config.output else None
+    if output:
+        check_output(output, inputs)
+    resolved = command.parser.dump(config, skip_none=False)
+    trainer = _trainer(command, _Results(resolved, output, inputs))
     seed = int(config.seed_everything)
-    saver = _SaveConfig(command.parser, config, inputs)
-    with lightning_on_stderr():
-        trainer = _trainer(command, saver)
-        job = Job(
-            TableDataModule(**config.data.as_dict(), seed=seed),
-            seed=seed,
-            base_steps=model.base_steps,
-            stop_early=True,
-            hypotheses=model.hypotheses,
-        )
-        trainer.fit(job.module, datamodule=job, ckpt_path=config.ckpt_path)
-    if trainer.is_global_zero:
-        job.finish(trainer, saver.output)
-        saver.write()
-        print(printable(f"predictor: {saver.output}"))
-        print(printable(f"config and logs: {saver.folder}"))
+    job = Job(
+        TableDataModule(**config.data.as_dict(), seed=seed),
+        seed=seed,
+        base_steps=model.base_steps,
+        stop_early=True,
+        hypotheses=model.hypotheses,
+    )
+    trainer.fit(job.module, datamodule=job, ckpt_path=config.ckpt_path)
 
 
-def _trainer(command: _Command, saver: _SaveConfig) -> Trainer:
+def _check_checkpoint(path: Path) -> None:
+    check_file(path)
+    try:
+        torch.load(path, map_location="meta", weights_only=True)["state_dict"]
+    except Exception as error:  # The unpickler raises whatever the stray bytes lead it to.
+        raise UsageError(f"{path} is not a checkpoint that a fit wrote") from error
+
+
+def _trainer(command: _Command, results: _Results) -> Trainer:
     settings = command.config_init.trainer
     given = settings.callbacks or []
-    callbacks = [*(given if isinstance(given, list) else [given]), saver]
+    callbacks = [*(given if isinstance(given, list) else [given]), StopWhenFinished(), results]
     no_bar = settings.enable_progress_bar is False or settings.barebones
     if not no_bar and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         callbacks.append(EpochBar())

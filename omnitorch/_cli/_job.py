@@ -4,12 +4,12 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
-from lightning import Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm, TQDMProgressBar
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
@@ -26,14 +26,14 @@ _PURPOSES = {"base": "train the base network", "train": "fit the predictor", "te
 
 
 @contextmanager
-def lightning_on_stderr() -> Iterator[None]:
-    """Progress goes to stderr, without Lightning's advice on settings that the job chooses."""
+def quiet_lightning() -> Iterator[None]:
+    """Without Lightning's banners, and its advice on settings that the job chooses."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     try:
         for logger in loggers:
             logger.setLevel(logging.WARNING)
-        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", category=FutureWarning, module="lightning|torch")
             yield
@@ -43,16 +43,28 @@ def lightning_on_stderr() -> Iterator[None]:
 
 
 class EpochBar(TQDMProgressBar):
-    """Lightning would pick rich's bar if it is installed, which shows nothing in a log file."""
+    """Lightning's own bars write to stdout, where the results go."""
 
     def __init__(self) -> None:
         super().__init__(refresh_rate=20)
+
+    def init_train_tqdm(self) -> Tqdm:
+        return Tqdm(file=sys.stderr, dynamic_ncols=True, bar_format=self.BAR_FORMAT)
 
     def init_sanity_tqdm(self) -> Tqdm:
         return Tqdm(disable=True)
 
     def init_validation_tqdm(self) -> Tqdm:
         return Tqdm(disable=True)
+
+
+class StopWhenFinished(Callback):
+    """Ends the fit where `omnitorch.fit` would: when more oracle calls have stopped helping."""
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        game = cast(OmniModule, pl_module)._match.game
+        if game is not None and game.finished:
+            trainer.should_stop = True
 
 
 class Job(OmniDataModule):
@@ -121,4 +133,3 @@ class Job(OmniDataModule):
                 for stage, found in (("before", before), ("after", after)):
                     named = {f"test_{stage}_{name}": value for name, value in found.items()}
                     logger.log_metrics(named, trainer.global_step)
-                logger.finalize("success")

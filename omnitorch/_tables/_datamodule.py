@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Dataset, StackDataset, TensorDataset
 
 from omnitorch._stored import Columns
 from omnitorch._tables import _columns
@@ -37,7 +37,7 @@ def _names(names: Names) -> list[str]:
 
 
 class TableDataModule(LightningDataModule):
-    """A table as batches of (x, y), or (x, y, weights) if it has a weight column.
+    """A table as batches: pairs (x, y) or, with a weight column, dicts of x, y and weights.
 
     A row of x holds the score as a probability, the group indicators, and the features. The rows
     are split at random, with each outcome in the same proportion in every split.
@@ -139,7 +139,9 @@ class TableDataModule(LightningDataModule):
         return self._loader(self.split("test"), shuffle=False)
 
     def _loader(self, split: Split, shuffle: bool) -> DataLoader[Any]:
-        dataset = TensorDataset(*(part for part in split if part is not None))
+        dataset: Dataset[Any] = TensorDataset(split.x, split.y)
+        if split.weights is not None:  # In a tuple, the last part would be taken for the target.
+            dataset = StackDataset(**split._asdict())
         return DataLoader(dataset, self._batch_size, shuffle=shuffle)
 
     @cached_property

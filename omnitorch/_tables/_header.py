@@ -41,7 +41,7 @@ def find_column(path: Path, names: Sequence[str], wanted: str) -> str:
     if len(matches) > 1:
         raise TableError(f"{path} has {len(matches)} columns called {quoted(wanted)}; rename one")
     if not matches:
-        close = difflib.get_close_matches(wanted, names, n=1)
+        close = difflib.get_close_matches(wanted, names, n=1, cutoff=0.7)
         hint = f" (did you mean {quoted(close[0])}?)" if close else ""
         raise TableError(
             f"{path} has no column {quoted(wanted)}{hint}; its columns are {listed(names)}"
