@@ -1,5 +1,6 @@
 """The game against a model that is still training."""
 
+import inspect
 import warnings
 from contextlib import nullcontext
 from typing import Any
@@ -134,7 +135,7 @@ def _model(trainer: Trainer) -> nn.Module:
     module, ranks = trainer.lightning_module, ranks_of(trainer)
     own = list(module.buffers())
     first = ranks.first(lambda: own)
-    if ranks.index == 0 or not own:
+    if ranks.index == 0 or not own or any(map(_is_compiled, module.modules())):
         return module
     buffers = {id(old): new.to(old.device) for old, new in zip(own, first, strict=True)}
 
@@ -145,9 +146,17 @@ def _model(trainer: Trainer) -> nn.Module:
             _buffers={name: buffers.get(id(old)) for name, old in layer._buffers.items()},
             _modules={k: v if v is None else twin(v) for k, v in layer._modules.items()},
         )
+        vars(made).pop("forward", None)  # DDP leaves the original's bound method there
         return made
 
     return twin(module)
+
+
+def _is_compiled(layer: nn.Module) -> bool:
+    """Whether calling this layer's twin would run the original."""
+    forward = getattr(layer.forward, "__func__", None)
+    replaced = forward is not inspect.getattr_static(type(layer), "forward")
+    return replaced or getattr(layer, "_compiled_call_impl", None) is not None
 
 
 def _transfer(trainer: Trainer) -> Prepare | None:
