@@ -11,7 +11,7 @@ from omnitorch._game.weak import WeakLearner, read_features, read_labels
 from omnitorch._random import generator_for
 from omnitorch.hypotheses import MLP, Linear, _as_hypotheses
 from omnitorch.hypotheses._encoding import Standardized
-from omnitorch.hypotheses._networks import Networks
+from omnitorch.hypotheses._networks import Networks, Perceptron
 from omnitorch.hypotheses._neural import _Neural
 
 _BATCH_ROWS = 32
@@ -28,7 +28,7 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
 
     Args:
         hypotheses: `MLP` (the default), `Linear`, `Network` or a network factory. Its sizes, its
-            ``learning_rate`` and its ``batch_size`` (32 by default) are used.
+            ``learning_rate`` and its ``batch_size`` are used. By default batches grow to 32 rows.
         seed: Fixes the first parameters.
     """
 
@@ -64,7 +64,8 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
             # Beyond this size a feature's square would overflow.
             rows = torch.cat([matrix.double().clamp(-1e100, 1e100), labels[:, None]], dim=1)
             waiting = [*self._waiting, rows]
-            batches = sum(map(len, waiting)) // (self.hypotheses.batch_size or _BATCH_ROWS)
+            size = self.hypotheses.batch_size or min(4 + self._rows // 64, _BATCH_ROWS)
+            batches = sum(map(len, waiting)) // size
             if batches:
                 self._learn(torch.cat(waiting), min(batches, _MOST_STEPS))
         self._waiting, self._width = [] if batches else waiting, matrix.shape[1]
@@ -75,9 +76,7 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
     def _learn(self, rows: Tensor, steps: int) -> None:
         matrix, labels = rows[:, :-1], rows[:, -1]
         if self.networks is None:
-            networks = self.hypotheses._networks(matrix.shape[1], 1, generator_for(self.seed))
-            networks(torch.zeros(2, matrix.shape[1], dtype=torch.float32))  # checks its output
-            self._adopt(networks)
+            self._adopt(self._new_networks(matrix.shape[1]))
         assert self.networks is not None
         self._rows += len(rows)
         share, shift = len(rows) / self._rows, matrix.mean(0) - self._means
@@ -95,11 +94,21 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
             outputs.backward((pull - wanted) / len(wanted))
             self._steps += 1
             (group,) = self._optimizer.param_groups
-            group["lr"] = self.hypotheses.learning_rate / (8 + self._steps / 4) ** 0.5
+            group["lr"] = self.hypotheses.learning_rate / (1 + self._steps / 16) ** 0.5
             gradients = [p.grad for p in group["params"] if p.grad is not None]
             if all(gradient.isfinite().all() for gradient in gradients):
                 self._optimizer.step()
             self._optimizer.zero_grad()
+
+    def _new_networks(self, inputs: int) -> Networks:
+        generator = generator_for(self.seed)
+        networks = self.hypotheses._networks(inputs, 1, generator)
+        with torch.no_grad():
+            networks(torch.zeros(2, inputs, dtype=torch.float32))  # refuses a wrong output shape
+            # Without a bias an absolute value is even, and blind to a feature's sign at first.
+            for bias in list(networks.biases)[:-1] if isinstance(networks, Perceptron) else ():
+                bias.normal_(generator=generator)
+        return networks
 
     def _adopt(self, networks: Networks) -> None:
         self.networks = networks.eval()
