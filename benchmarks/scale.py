@@ -14,7 +14,7 @@ from unittest import mock
 
 SIZES = (100_000, 1_000_000)
 FEATURES = 100
-EPOCHS = 4  # fixed, so that both sizes make the same number of oracle calls
+EPOCHS = 2  # fixed, so that both sizes make the same number of oracle calls
 
 
 def peak_megabytes() -> float:
@@ -58,6 +58,7 @@ def measure(rows: int) -> dict[str, float]:
         trainer.fit(module, datamodule=ot.OmniDataModule((x, y)))
     seconds, peak = time.perf_counter() - start, peak_megabytes()
     gradients = sum(parameter.nbytes for parameter in module.parameters())
+    print(f"{rows:,} rows took {seconds:.1f} s and {peak:.0f} MB", file=sys.stderr, flush=True)
     x, y, truth = table(100_000, seed=1)
     return {
         "seconds": seconds,

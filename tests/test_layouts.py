@@ -246,10 +246,11 @@ def spoiled(values, value=float("nan")):
         (td.DataLoader(td.TensorDataset(X, spoiled(Y, 2)), 16), "found 2 in row 140"),
         (Rows(lambda i: (spoiled(X)[i], Y[i])), "NaN, first in row 140"),
         (list(zip(X.split(9), spoiled(Y).split(9), strict=True)), "NaN, first in row 140"),
+        ((X, Y, torch.ones(N)), "give row weights as weights="),
         (X, r"must be a pair \(x, y\)"),
         (None, r"must be a pair \(x, y\)"),
     ],
 )
 def test_bad_data_gets_an_error_that_names_the_cause(data, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, AttributeError), match=message):
         ot.fit(model, data)

@@ -19,8 +19,8 @@ _KEYS = {
     "weights": ("weights", "weight", "sample_weight", "sample_weights"),
     "scores": ("scores", "score"),
 }
-_TUPLE_ADVICE = (
-    "; the last part of a tuple is the target and the others are inputs, so give row weights "
+TUPLE_ADVICE = (
+    "the last part of a tuple is the target and the others are inputs, so give row weights "
     'as weights= or in a dict {"x": x, "y": y, "weights": w}'
 )
 
@@ -82,7 +82,7 @@ def split(raw: Any, *, labelled: bool = True) -> Batch:
     except ValueError as error:
         if isinstance(raw, Mapping) or len(raw) == 2:
             raise
-        raise ValueError(f"{error}{_TUPLE_ADVICE}") from None
+        raise ValueError(f"{error}; {TUPLE_ADVICE}") from None
     batch = Batch(calling.as_inputs(parts["x"]), target, **columns(parts))
     _checks.same_length(**_leaves(batch.x, "x"), **dict(list(batch._asdict().items())[1:]))
     return batch

@@ -57,7 +57,12 @@ def seeded(seed: int) -> Iterator[None]:
 def score(viewer: Viewer, batch: layouts.Batch) -> tuple[View, Tensor, Tensor]:
     """A labelled batch's view, its target, and its weights as float64 on the CPU."""
     assert batch.target is not None
-    view = viewer(batch.x, batch.scores)
+    try:
+        view = viewer(batch.x, batch.scores)
+    except (TypeError, AttributeError) as error:
+        if isinstance(batch.x, tuple) and layouts.is_column(batch.x[-1]):
+            error.add_note(f"Is this (x, y, weights)? In omnitorch {layouts.TUPLE_ADVICE}")
+        raise
     _checks.same_length(**{"the model's output": view.logits, "target": batch.target})
     mass = torch.ones_like(batch.target) if batch.weights is None else batch.weights
     return view, batch.target.to(view.logits.device), mass.cpu().double()

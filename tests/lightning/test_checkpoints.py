@@ -1,6 +1,8 @@
 """A killed and resumed run equals an unbroken one, and checkpoints are plain data."""
 
+import json
 from functools import cache
+from pathlib import Path
 
 import pytest
 import torch
@@ -24,6 +26,9 @@ from .cases import (
     small,
     trainer,
 )
+
+SAVED = Path(__file__).parent / "saved"
+PROBES = [[0.5, 1.0, 1.0], [0.5, 1.0, -1.0], [-2.0, 0.0, 0.3]]
 
 
 @cache
@@ -110,3 +115,24 @@ def test_a_checkpoint_that_does_not_fit_is_refused(saved):
     with pytest.raises(ValueError, match="did not write it"):
         module.load_state_dict(Theirs().state_dict())
     assert module.predictor is kept
+
+
+def assert_as_saved(predictor, name):
+    expected = json.loads((SAVED / "predictions.json").read_text())[name]
+    assert predictor(torch.tensor(PROBES)).tolist() == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_modules_checkpoint_of_version_1_still_loads():
+    module = ot.OmniModule.load_from_checkpoint(SAVED / "module-1.ckpt", model=base())
+    assert_as_saved(module.predictor, "module")
+    resumed = fitted(ckpt_path=SAVED / "module-1.ckpt")
+    assert resumed.trainer.global_step == 2 * STEPS
+    assert log_loss(resumed.predictor) < 0.5
+
+
+def test_a_callbacks_checkpoint_of_version_1_still_loads():
+    callback, path = ot.APCALCallback(data=(X, Y), hypotheses=small()), SAVED / "callback-1.ckpt"
+    trainer(callback).validate(Theirs(), loader(), ckpt_path=path, verbose=False)
+    assert_as_saved(callback.predictor, "callback")
+    trainer(callback).fit(Theirs(), loader(TEST_X[:200], TEST_Y[:200]), ckpt_path=path)
+    assert callback.state_dict()["game"]["epochs"] == 2
