@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test bench
+.PHONY: demo test test-install bench
 
 demo: .venv/.core
 	$(BIN)/omnitorch demo
@@ -13,6 +13,9 @@ test: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -q -n 2
+
+test-install: .venv/.test
+	tests/install.sh
 
 # TABLES=folder runs on every table in that folder instead of the bundled Adult table.
 bench: .venv/.bench
