@@ -24,12 +24,18 @@ _CLOSING_EPOCHS = 12
 
 
 class Beside:
-    """Only `play_epoch` moves the game on, so it does not depend on when validation runs."""
+    """Only `play_epoch` moves the game on, so it does not depend on when validation runs.
+
+    Attributes:
+        stale: Whether a training step has been taken since the rows were read.
+        resumed: Whether the game is a checkpoint's, and has not met the rows yet.
+        closed: Whether `close` has run in this fit.
+        level: Whether the game itself, not only a copy, has met the predictor's weights.
+    """
 
     def __init__(self, match: Match, data: Any, weights: Any, scores: Any) -> None:
         self.match, self.data, self.given = match, repeatable(data), (weights, scores)
-        self.stale, self.resumed = True, False
-        self._level = False  # whether the game itself, not a copy, gave the predictor
+        self.stale, self.resumed, self.closed, self.level = True, False, False, False
         self._arguments: dict[str, Any] = {}
 
     def setup(self, trainer: Trainer, module: LightningModule) -> None:
@@ -41,7 +47,7 @@ class Beside:
             )
         self.match.viewer(module)
         self.match.rest()
-        self.stale, self.resumed, self._level = True, False, False
+        self.stale, self.resumed, self.closed, self.level = True, False, False, False
         data, (weights, scores) = self.data, self.given
         if isinstance(data, OmniDataModule):
             weights = data._given["weights"] if weights is None else weights
@@ -73,9 +79,11 @@ class Beside:
     def close(self, trainer: Trainer) -> None:
         """Play on against the final weights for as long as that helps."""
         match = self.match
-        if self.changed(trainer) or not self._level or match.predictor is None:
+        if self.changed(trainer) or not self.level or match.predictor is None:
             viewer, game = self._rebased(trainer, aside=True)
             game.play_epoch()
+        elif match.game is None:  # resumed with no epoch left
+            viewer, game = self._rebased(trainer, aside=True, moved=False)
         else:
             viewer, game = match.predictor.viewer, match.aside()
         for _ in range(_CLOSING_EPOCHS):
@@ -83,6 +91,7 @@ class Beside:
                 break
             game.play_epoch()
         self.match.publish(game, viewer)
+        self.closed = True
 
     def changed(self, trainer: Trainer) -> bool:
         """Whether the weights differ from the predictor's, on any rank."""
@@ -91,7 +100,9 @@ class Beside:
         differs = fingerprint(_model(trainer)) != fitted
         return bool(ranks_of(trainer).sum(torch.tensor(int(differs))))
 
-    def _rebased(self, trainer: Trainer, *, aside: bool) -> tuple[Viewer, AnchoredGame]:
+    def _rebased(
+        self, trainer: Trainer, *, aside: bool, moved: bool = True
+    ) -> tuple[Viewer, AnchoredGame]:
         match, ranks = self.match, ranks_of(trainer)
         viewer, rows = self._read(trainer)
         terms = match.terms_of(rows, ranks)
@@ -108,11 +119,11 @@ class Beside:
             game = match.seated(rows, ranks, go_on=go_on)
         else:
             game = match.aside() if aside else match.game
-        if go_on:
+        if go_on and moved:
             game.rebase(rows)
         if not aside:
             match.game, match.terms, self.resumed = game, terms, False
-        self.stale, self._level = False, not aside
+        self.stale, self.level = False, not (aside and moved)
         return viewer, game
 
     def _read(self, trainer: Trainer) -> tuple[Viewer, Rows]:

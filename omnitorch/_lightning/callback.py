@@ -130,16 +130,19 @@ class APCALCallback(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._beside is not None:
-            if self._beside.changed(trainer):  # by weight averaging, say, or no epoch was left
+            # Weight averaging may act after on_train_end, and a resumed run may never get there.
+            if self._beside.changed(trainer) or not self._beside.closed:
                 self._beside.close(trainer)
             self._match.rest()
 
     def state_dict(self) -> dict[str, Any]:
-        return {} if self._beside is None else self._match.state_dict()
+        if self._beside is None:
+            return {}
+        return {**self._match.state_dict(), "level": self._beside.level}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self._beside is not None:
             # The weights come from the same checkpoint, which may be from the middle of an epoch.
             self._match.rest()
             self._match.load_state_dict(state_dict, self._module, check_model=False)
-            self._beside.resumed = True
+            self._beside.resumed, self._beside.level = True, state_dict["level"]

@@ -119,6 +119,15 @@ def test_a_resumed_run_equals_an_unbroken_one(saving):
     assert torch.equal(resumed.predictor(TEST_X), unbroken.predictor(TEST_X))
 
 
+def test_a_run_resumed_after_its_last_epoch_still_plays_the_closing_epochs():
+    slow = {"hypotheses": ot.hypotheses.MLP(width=8, steps=8, learning_rate=0.05)}
+    unbroken, resumed, saver = beside(**slow), beside(**slow), ModelCheckpoint()
+    trainer(unbroken, saver, max_epochs=1).fit(Steady(), loader(*TRAIN))
+    trainer(resumed, max_epochs=1).fit(Steady(), loader(*TRAIN), ckpt_path=saver.best_model_path)
+    assert len(unbroken.predictor.head.atoms) > 1
+    assert torch.equal(resumed.predictor(TEST_X), unbroken.predictor(TEST_X))
+
+
 class TheirData(L.LightningDataModule):
     def train_dataloader(self):
         return loader(TRAIN[0] / 2, TRAIN[1])
