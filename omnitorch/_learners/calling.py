@@ -19,6 +19,8 @@ _CERTAIN = 20.0
 
 def as_inputs(x: Any) -> Any:
     """Arrays, data frames and lists of numbers become tensors; the rest is the model's business."""
+    if isinstance(x, Mapping) and list(x) == ["x"]:
+        return as_inputs(x["x"])
     if isinstance(x, Mapping):
         return {key: as_inputs(value) for key, value in x.items()}
     if isinstance(x, list | tuple):
@@ -67,8 +69,9 @@ def call(function: Callable[..., Any], x: Any) -> Any:
             takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
             bound = signature.bind(**(x if takes_any else named))
     except (TypeError, ValueError):
-        alone = isinstance(x, Mapping) and len(x) == 1 and isinstance(function, nn.Sequential)
-        return function(*x.values()) if alone and isinstance(x, Mapping) else function(x)
+        # A layer from torch itself takes a tensor, whatever the batch calls it.
+        plain = type(function).__module__.startswith("torch.nn.")
+        return function(*x.values() if plain and isinstance(x, Mapping) and len(x) == 1 else [x])
     return function(*bound.args, **bound.kwargs)
 
 

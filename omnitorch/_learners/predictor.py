@@ -13,7 +13,7 @@ from omnitorch._learners.viewer import View, Viewer
 from omnitorch._stored import Stored, tracing
 from omnitorch.losses import _as_loss
 
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS = 2048
 
 
 class Head(Stored):

@@ -11,7 +11,7 @@ from omnitorch import _checks
 from omnitorch._stored import Stored, tracing
 
 _SAMPLE_ROWS = 16_384
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS = 2048
 _CACHED_VALUES = 2**26
 
 

@@ -63,6 +63,8 @@ class TwoInputs(nn.Module):
         (lambda batch: batch["a"][:, 0], lambda x: {"a": x[:, :2], "b": x[:, 2:]}),
         (first_feature(), lambda x: x.double().numpy()),
         (first_feature(), lambda x: x.tolist()),
+        (first_feature(), lambda x: {"x": x}),
+        (first_feature(), lambda x: {"features": x}),
     ],
 )
 def test_every_input_layout_gives_the_same_predictor(model, layout):

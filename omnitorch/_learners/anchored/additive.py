@@ -56,17 +56,19 @@ def _trunk(logits: Tensor, anchor: Anchor) -> Tensor:
 
 
 class _Design(Stored):
-    """The ramps; the sum of each column's ramps, which is its trend; the anchor's trunk; and 1."""
+    """The ramps; the sum of each column's ramps, which is its trend; the anchor's trunk; and 1.
+
+    Rows are encoded without the trends, which `widen` and `narrow` account for afterwards.
+    """
 
     anchor: Anchor
     ramps: Ramps
-    trends: Tensor
 
     def __init__(self, anchor: Anchor, ramps: Ramps) -> None:
-        _, owners, counts = ramps.columns.unique(return_inverse=True, return_counts=True)
+        _, owners, counts = ramps.columns.cpu().unique(return_inverse=True, return_counts=True)
         members = owners[:, None] == (counts > 2).nonzero()[:, 0]
-        trends = members * 2 * counts[owners, None].float().rsqrt()
-        super().__init__(anchor=anchor, ramps=ramps, trends=trends)
+        super().__init__(anchor=anchor, ramps=ramps)
+        self.trends = trends = members * 2 * counts[owners, None].double().rsqrt()
         # A block of coefficients shares one prior variance. A family of blocks pools its evidence:
         # 0 is the columns of one or two ramps, 1 the others, 2 the trends, and 3 is not penalised.
         self.blocks = torch.cat([owners, len(counts) + torch.arange(trends.shape[1] + 2)])
@@ -76,11 +78,20 @@ class _Design(Stored):
     def forward(self, columns: Tensor) -> Tensor:
         ramps = self.ramps(columns).T
         trunk = _trunk(self.anchor(columns[:, -1].float()), self.anchor)[None]
-        return torch.cat([ramps, self.trends.T @ ramps, trunk, torch.ones_like(trunk)]).T
+        return torch.cat([ramps, trunk, torch.ones_like(trunk)]).T
+
+    def widen(self, sums: Tensor) -> Tensor:
+        """Sums over the encoded columns, along the last dimension, with the trends' put in."""
+        return torch.cat([sums[..., :-2], sums[..., :-2] @ self.trends, sums[..., -2:]], dim=-1)
+
+    def narrow(self, coefficients: Tensor) -> Tensor:
+        """The same function, as coefficients of the encoded columns."""
+        own, trends, terms = coefficients.split([*self.trends.shape, 2], dim=-1)
+        return torch.cat([own + trends @ self.trends.T, terms], dim=-1)
 
     def additive(self, coefficients: Tensor) -> Additive:
-        own, trends, terms = coefficients.to(self.trends).split([*self.trends.shape, 2])
-        heights = (own + self.trends @ trends) * self.ramps.scales
+        own, terms = self.narrow(coefficients).to(self.ramps.scales).tensor_split([-2])
+        heights = own * self.ramps.scales
         offset = terms[1] - heights @ self.ramps.centers
         return Additive(
             self.anchor, self.ramps, heights, torch.stack([0 * offset, terms[0], offset])
@@ -98,7 +109,7 @@ class _Regression:
         self.variances = torch.tensor([0.05, 0.05, 0.05, 10.0], dtype=torch.float64)[
             design.families
         ]
-        self.coefficients = torch.zeros(self.inputs.width, dtype=torch.float64)
+        self.coefficients = torch.zeros(len(design.blocks), dtype=torch.float64)
         self.coefficients[-2], self.coefficients[-1] = 1.0, design.anchor.center
 
     @property
@@ -117,7 +128,7 @@ class _Regression:
 
     def measure_curvature(self) -> None:
         local = _fold_curvatures(self.inputs, self.rows.weights, self.logits, self.held_out)
-        self.curvatures = self.ranks.sum(local)
+        self.curvatures = self.design.widen(self.design.widen(self.ranks.sum(local)).mT)
 
     def step(self, updates: int) -> None:
         """Update the penalties this many times, and then take two steps on one curvature."""
@@ -141,12 +152,13 @@ class _Regression:
         return self.logits + self._product(_solve(factors, slopes)).clamp(-4, 4)
 
     def _product(self, vectors: Tensor) -> Tensor:
+        vectors = self.design.narrow(vectors)
         return torch.cat([vectors.to(part) @ part.T for _, part in self.inputs], dim=-1)
 
     def _correlate(self, values: Tensor) -> Tensor:
         values = values * self.rows.weights
         parts = [(values[..., own] @ part).cpu().double() for own, part in self.inputs]
-        return self.ranks.sum(torch.stack(parts).sum(0))
+        return self.design.widen(self.ranks.sum(torch.stack(parts).sum(0)))
 
     def _slope(self, mask: Tensor | float = 1.0) -> Tensor:
         return self._correlate(mask * (self.rows.target - self.logits.sigmoid()))
