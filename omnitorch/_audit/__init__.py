@@ -46,7 +46,7 @@ def audit(
         target: the outcomes, 0 or 1. Rows whose target is `ignore_index` are left out.
         features: (N, ...) numbers, in which an auditor searches for a violation.
         groups: an (N, K) matrix of memberships, or a mapping from names to boolean masks or to
-            columns of labels.
+            columns of labels, or a callable that gives either from `features`.
         competitors: other models' probabilities, as (N,), (N, K) or a mapping from names.
         weights: sampling weights. A row is one outcome however heavy, so their scale is immaterial.
         hypotheses: the auditor's class; by default `hypotheses.MLP()`.
@@ -62,6 +62,10 @@ def audit(
         raise ValueError(f"confidence must lie in [0.5, 0.999], not {confidence}")
     if hypotheses is not None and features is None:
         raise ValueError("hypotheses= is the auditor's class, and needs features=")
+    if callable(groups):
+        if features is None:
+            raise ValueError("groups= is a callable, so it needs features= to be called on")
+        groups = groups(features)
     on_cpu = _checks.convert(preds, "preds").cpu()
     given = read_rows(on_cpu, target, weights, from_logits, ignore_index)
     checked_total(given.mass.sum())

@@ -1,10 +1,12 @@
 """Calling a user's model on a batch of any layout, without changing either."""
 
+import functools
 import inspect
 import itertools
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -56,8 +58,9 @@ def map_tensors(change: Callable[[Tensor], Tensor], x: Any) -> Any:
 
 def call(function: Callable[..., Any], x: Any) -> Any:
     """Call on a batch: a dict as keywords and a tuple as arguments, if the function takes those."""
-    if isinstance(function, nn.Module):
-        x = _suited_to(function, x)
+    x = map_tensors(torch.clone, x)  # the function may work in place
+    if isinstance(module := owner(function), nn.Module):
+        x = _suited_to(module, x)
     if not isinstance(x, Mapping | tuple):
         return function(x)
     try:
@@ -86,18 +89,59 @@ def _suited_to(module: nn.Module, x: Any) -> Any:
     )
 
 
+def owner(function: Any) -> Any:
+    """The object of a bound method, else the function itself."""
+    return function.__self__ if inspect.ismethod(function) else function
+
+
+def _modules_behind(function: Any) -> list[nn.Module]:
+    """The modules that a callable is, belongs to, or names directly, as a lambda does."""
+    found = [owner(function)]
+    if isinstance(function, functools.partial):
+        found = [owner(function.func), *function.args, *function.keywords.values()]
+    elif inspect.isfunction(function):
+        found = [function.__globals__.get(name) for name in function.__code__.co_names]
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # a variable that has no value yet
+                found.append(owner(cell.cell_contents))
+    return [item for item in found if isinstance(item, nn.Module)]
+
+
+_lock = threading.Lock()
+_borrowers: Counter[int] = Counter()
+"""For the id of each layer that is out of training mode on loan, how many calls are using it."""
+
+
 @contextmanager
 def evaluating(*functions: Any) -> Iterator[None]:
-    """Evaluation mode for a while. Each layer then gets its own mode back."""
-    modules = [f for f in functions if isinstance(f, nn.Module)]
-    training = [layer for module in modules for layer in module.modules() if layer.training]
-    for layer in training:
-        layer.training = False
+    """Evaluation mode until the last call that uses a layer ends. It then gets its mode back."""
+    layers = [layer for f in functions for m in _modules_behind(f) for layer in m.modules()]
+    with _lock:
+        layers = [layer for layer in layers if layer.training or id(layer) in _borrowers]
+        _borrowers.update(map(id, layers))
+        for layer in layers:
+            layer.training = False
     try:
         yield
     finally:
-        for layer in training:
-            layer.training = True
+        with _lock:
+            for layer in layers:
+                _borrowers[id(layer)] -= 1
+                if not _borrowers[id(layer)]:
+                    del _borrowers[id(layer)]
+                    layer.training = True
+
+
+@contextmanager
+def evaluating_in_graph(*functions: Any) -> Iterator[None]:
+    """`evaluating` for a graph compiler, which can follow neither locks nor closures."""
+    modules = [f for f in functions if isinstance(f, nn.Module)]
+    layers = [layer for module in modules for layer in module.modules() if layer.training]
+    for layer in layers:
+        layer.training = False
+    yield
+    for layer in layers:
+        layer.training = True
 
 
 def call_with_embedding(model: nn.Module, layer: str, x: Any) -> tuple[Any, Tensor]:
@@ -115,7 +159,10 @@ def call_with_embedding(model: nn.Module, layer: str, x: Any) -> tuple[Any, Tens
     if not seen:
         raise ValueError(f"features={layer!r} names a submodule that the model did not run")
     embedding = seen[-1]
-    if embedding.ndim > 3:  # (N, channels, ...): the mean over the positions
+    kinds = [type(part).__name__ for part in model.get_submodule(layer).modules()]
+    along_time = any(kind.endswith("1d") for kind in kinds) and "Linear" not in kinds
+    if embedding.ndim > 3 or (embedding.ndim == 3 and (along_time or embedding.shape[2] == 1)):
+        # (N, channels, ...): the mean over the positions
         return output, embedding.float().flatten(2).mean(2)
     if embedding.ndim < 3:
         return output, embedding

@@ -25,6 +25,7 @@ def fingerprint(model: Any) -> str | None:
 
     None for a plain function, or for a module without tensors.
     """
+    model = calling.owner(model)
     if not isinstance(model, nn.Module):
         return None
     tensors = [value for value in model.state_dict().values() if isinstance(value, Tensor)]

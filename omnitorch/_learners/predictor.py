@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from omnitorch._learners import file
+from omnitorch._learners import file, layouts
 from omnitorch._learners.viewer import View, Viewer
 from omnitorch._stored import Stored, tracing
 from omnitorch.losses import _as_loss
@@ -31,7 +31,8 @@ class Predictor(Stored, tag="predictor"):
     """An omnipredictor. Learners build it; `omnitorch.load` reads it from a file.
 
     Calling it gives (N,) float32 probabilities, without gradients. ``x`` is a batch as the base
-    model takes it. ``scores`` stands in for the base model's output on that batch.
+    model takes it, with several inputs as one tuple or dict. ``scores`` stands in for the base
+    model's output on that batch.
     """
 
     viewer: Viewer
@@ -55,12 +56,14 @@ class Predictor(Stored, tag="predictor"):
         """
         return self._predict(lambda view: self.head.sample(view, generator), x, scores)
 
-    def decide(self, x: Any, loss: Any, *, scores: Any = None) -> Tensor:
+    def decide(self, x: Any = None, loss: Any = None, *, scores: Any = None) -> Tensor:
         """The action of least expected loss for each row.
 
         Args:
             loss: One of `omnitorch.losses`, or a callable ``loss(actions, target)``.
         """
+        if loss is None:
+            raise TypeError("decide needs a loss, such as omnitorch.losses.CostSensitive")
         return _as_loss(loss).best_response(self(x, scores))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -77,6 +80,13 @@ class Predictor(Stored, tag="predictor"):
         return self
 
     def _predict(self, head: Callable[[View], Tensor], x: Any, scores: Any) -> Tensor:
+        keys = self.viewer.settled.get("keys")
+        if (
+            isinstance(x, Mapping) and keys is not None
+        ):  # a batch as the fit read it, target and all
+            rest = layouts.parts_of({k: v for k, v in x.items() if k not in keys}, labelled=False)
+            scores = rest.get("scores") if scores is None else scores
+            x = {key: value for key, value in x.items() if key in keys} if keys else rest["x"]
         if tracing():
             return head(self.viewer(x, scores)).detach()
         device = next(self.head.buffers()).device

@@ -2,7 +2,7 @@
 
 import random
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -82,6 +82,7 @@ def read_rows(
 ) -> Rows:
     """Check and score the data, which `batches.read` describes, and settle the viewer on it."""
     views: list[View] = []
+    keys: list[Any] = []
     targets, masses, columns, scored = [], [], None, False
     with torch.no_grad(), seeded(seed):
         stream = batches.read(data, weights=weights, scores=scores, ranks=ranks, prepare=prepare)
@@ -95,6 +96,7 @@ def read_rows(
                         "length, say with features= what the hypotheses should see"
                     )
                 columns, scored = viewer.columns_of(batch.x), batch.scores is not None
+                keys = list(batch.x) if isinstance(batch.x, Mapping) else []
                 views.append(view)
                 targets.append(target)
                 masses.append(mass)
@@ -117,7 +119,7 @@ def read_rows(
             stacklevel=3,
         )
     if settle:
-        viewer.settle(rows.view, scored=scored, columns=columns)
+        viewer.settle(rows.view, scored=scored, columns=columns, keys=keys)
     return rows
 
 
@@ -140,5 +142,10 @@ def _checked(view: View, target: Tensor, mass: Tensor, ranks: Ranks, fewest: int
         raise ValueError(
             f"target holds a single class: every row{which} has the label {int(positives > 0)}, "
             "and both 0 and 1 are needed"
+        )
+    if total**2 / squares < min(100, rows / 10):
+        warnings.warn(
+            f"the weights are so uneven that {rows:.0f} rows count as {total**2 / squares:.0f}",
+            stacklevel=4,
         )
     return Rows(view, target, (mass * (total / squares)).float().to(target.device))

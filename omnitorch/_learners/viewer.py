@@ -72,18 +72,22 @@ class Viewer(Stored, tag="viewer"):
         self.settled: dict[str, Any] = {}
         self._owned = False
 
-    def settle(self, view: View, *, scored: bool, columns: int | None) -> None:
+    def settle(
+        self, view: View, *, scored: bool, columns: int | None, keys: list[Any] | None = None
+    ) -> None:
         """Remember the rows' shape and the model's weights.
 
         Args:
             view: Any rows that the learner saw.
             scored: Whether they came with ``scores=``.
             columns: What `columns_of` gave for their inputs.
+            keys: The inputs' names, to pick them out of a dict that holds a target too.
         """
         self.settled = {
             "features": view.features.shape[1],
             "groups": view.groups.shape[1],
             "columns": columns,
+            "keys": keys,
             "scored": scored,
             "fingerprints": {role: fingerprint(getattr(self, role)) for role in _ROLES},
         }
@@ -98,7 +102,9 @@ class Viewer(Stored, tag="viewer"):
     def forward(self, x: Any, scores: Any = None) -> View:
         x = calling.as_inputs(x)
         self._check_inputs(x, scores)
-        with calling.evaluating(self.model, self.features, self.groups):
+        compiling = torch.compiler.is_dynamo_compiling()
+        evaluating = calling.evaluating_in_graph if compiling else calling.evaluating
+        with evaluating(self.model, self.features, self.groups):
             logits, features = self._run_model(x, scores)
             if callable(self.features):
                 features = calling.call(self.features, x)
@@ -175,14 +181,14 @@ class Viewer(Stored, tag="viewer"):
 
     def record_probe(self) -> None:
         """Note the model's answers to some made-up rows, which tell apart what weights cannot."""
-        if not isinstance(self.model, Stored):
+        if not _travels(self.model):
             self.settled["probe"] = probe(self.model, self.output, self.settled.get("columns"))
 
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"output": self.output, "settled": self.settled}
         for role in _ROLES:
             part = getattr(self, role)
-            state[role] = part if part is None or isinstance(part, Stored | str) else True
+            state[role] = part if _travels(part) else True
         # True marks the user's code, which `_restore` must be given.
         state["finite"] = None if self.finite is None else self.finite.tests is not None
         return state
@@ -214,6 +220,13 @@ class Viewer(Stored, tag="viewer"):
         viewer = cls(**parts, output=state["output"], hypotheses=hypotheses)
         viewer.settled = state["settled"]
         return viewer
+
+
+def _travels(part: Any) -> bool:
+    """Whether it goes into the file. Another predictor does not, since it holds the user's code."""
+    if isinstance(part, Stored):
+        return not any(isinstance(module, Viewer) for module in part.modules())
+    return part is None or isinstance(part, str)
 
 
 def _as_groups(values: Any) -> Tensor:

@@ -58,7 +58,7 @@ class Standardized(Stored, tag="standardized"):
     @classmethod
     def fit(cls, features: Tensor) -> "Standardized":
         sample = thinned(features).cpu().double()
-        spreads = sample.std(0, correction=0).to(features.dtype)
+        spreads = (sample - sample.mean(0)).square().mean(0).sqrt().to(features.dtype)
         return cls(sample.mean(0).to(features.dtype), torch.where(spreads > 0, spreads, 1.0))
 
     def forward(self, features: Tensor) -> Tensor:

@@ -139,7 +139,9 @@ class Network(_Neural):
         super().__init__(steps, batch_size, learning_rate, hard_thresholds)
 
     def _build(self, inputs: int, generator: torch.Generator) -> nn.Module:
-        arguments = [inputs] if inspect.signature(self.factory).parameters else []
+        parameters = inspect.signature(self.factory).parameters.values()
+        needs_one = any(p.default is p.empty and p.kind <= p.VAR_POSITIONAL for p in parameters)
+        arguments = [inputs] if needs_one else []
         with borrowed_global_state(generator, torch.device("cpu")):
             module = self.factory(*arguments)
             if not isinstance(module, nn.Module):

@@ -188,3 +188,25 @@ def poked(values, value):
 def test_bad_input_is_named(data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ot.fit(first_feature(), data, **options)
+
+
+@pytest.mark.parametrize(("rows", "allowed"), [(300, 0.02), (2000, 0.004)])
+def test_it_does_no_harm_with_a_wide_embedding(rows, allowed):
+    wide = problem(lambda x: x[:, 0], rows, 384)
+    assert wide.excess(ot.fit(lambda x: x[:, 0], wide.data, max_epochs=1)(wide.new_x)) <= allowed
+
+
+@pytest.mark.parametrize("most", [2, 5])
+def test_repeated_rows_are_not_learnt_by_heart(most):
+    true = problem(lambda x: x[:, 0], 1000, 10)
+    weights = 1 + torch.arange(1000) % most
+    rows = torch.arange(1000).repeat_interleave(weights)
+    repeated = ot.fit(lambda x: x[:, 0], (true.x[rows], true.y[rows]))(true.new_x)
+    weighted = ot.fit(lambda x: x[:, 0], true.data, weights=weights)(true.new_x)
+    assert true.excess(repeated) < 0.005
+    assert (repeated - weighted).abs().mean() < 0.015
+
+
+def test_very_uneven_weights_get_a_warning():
+    with pytest.warns(UserWarning, match="1500 rows count as"):
+        ot.fit(None, BENT.data, weights=(4 * BENT.x[:, 0]).exp(), max_epochs=0)

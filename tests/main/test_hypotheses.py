@@ -122,3 +122,8 @@ def test_a_heavy_tie_does_not_swallow_the_bins():
 def test_mistakes_are_named(attempt, message):
     with pytest.raises((ValueError, TypeError), match=message):
         attempt(*sample(0)[:2])
+
+
+def test_a_factorys_optional_argument_keeps_its_default():
+    network = Network(lambda outputs=1: nn.LazyLinear(outputs))._build(3, torch.Generator())
+    assert network.weight.shape == (1, 3)

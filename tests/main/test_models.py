@@ -1,4 +1,7 @@
 import copy
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -62,6 +65,7 @@ class TwoInputs(nn.Module):
         (TwoInputs(), lambda x: {"b": x[:, 2:], "a": x[:, :2]}),
         (lambda batch: batch["a"][:, 0], lambda x: {"a": x[:, :2], "b": x[:, 2:]}),
         (first_feature(), lambda x: x.double().numpy()),
+        (lambda height, weight: height[:, 0], lambda x: {"height": x[:, :2], "weight": x[:, 2:]}),
         (first_feature(), lambda x: x.tolist()),
         (first_feature(), lambda x: {"x": x}),
         (first_feature(), lambda x: {"features": x}),
@@ -118,3 +122,55 @@ def test_feature_maps_are_averaged_over_positions():
     images = SMALL.x[:, :, None, None].expand(-1, -1, 2, 2)
     by_call = quick(model, images, features=lambda x: x[:, :, 0, 0])
     torch.testing.assert_close(quick(model, images, features="0")(images), by_call(images))
+
+
+def test_a_model_that_works_in_place_changes_no_data():
+    x = SMALL.x.clone()
+    omni = quick(lambda x: x.mul_(2)[:, 0], x)
+    assert torch.equal(omni(x), omni(x)) and torch.equal(x, SMALL.x)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda m: m.forward, lambda m: lambda x: m(x), lambda m: partial(nn.Module.__call__, m)],
+)
+def test_a_module_behind_a_function_is_evaluated_and_left_alone(wrap):
+    model = network()
+    assert torch.equal(quick(wrap(model))(SMALL.x), quick(network())(SMALL.x))
+    assert model.training and model[1].num_batches_tracked == 0
+
+
+def test_threads_share_a_model_that_is_in_training_mode():
+    model = network()
+    omni = quick(model)
+    model[0].register_forward_hook(lambda *_: time.sleep(0.001))
+    with ThreadPoolExecutor(4) as pool:
+        preds = list(pool.map(omni, [SMALL.x] * 40))
+    assert all(torch.equal(own, omni(SMALL.x)) for own in preds)
+    assert model[1].training and model[1].num_batches_tracked == 0
+
+
+def test_a_one_dimensional_layer_keeps_its_channels():
+    model = nn.Sequential(nn.AvgPool1d(2), nn.Flatten(), nn.AdaptiveAvgPool1d(1))
+    series = SMALL.x[:, :, None].expand(-1, -1, 6)
+    by_call = quick(model, series, features=lambda x: x[:, :, 0])
+    torch.testing.assert_close(quick(model, series, features="0")(series), by_call(series))
+
+
+def test_the_predictor_takes_the_batches_that_it_was_fitted_on():
+    batch = {"a": SMALL.x[:, :2], "b": SMALL.x[:, 2:], "score": SMALL.x[:, 0], "labels": SMALL.y}
+    omni = ot.fit(None, batch, max_epochs=0)
+    torch.testing.assert_close(omni(batch), quick(first_feature())(SMALL.x))
+
+
+def test_a_predictor_serves_as_a_base_model(tmp_path):
+    inner = quick(first_feature())
+    outer = quick(inner, output="probs")
+    outer.save(tmp_path / "outer")
+    assert torch.equal(ot.load(tmp_path / "outer", inner)(SMALL.x), outer(SMALL.x))
+
+
+def test_a_strict_export_runs_the_model_in_evaluation_mode():
+    omni = quick(network())
+    program = torch.export.export(omni, (SMALL.x,), strict=True)
+    torch.testing.assert_close(program.module()(SMALL.x), omni(SMALL.x))

@@ -19,7 +19,6 @@ _FINE_BINS = 192
 _BUDGET = 400
 _MOST_FEATURES = 2048  # beyond this the solves, cubic in the width, would dominate the fit
 _CURVATURE_ROWS = 16_384  # for each fold
-_POOLING = 0.5
 
 
 class Additive(Stored, tag="additive"):
@@ -171,7 +170,10 @@ class _Regression:
         # How many of a block's coefficients the data determine, rather than the penalty.
         self.determined = blocks.bincount((1 - covariance.diagonal() * self.ridge).clamp(min=0))
         pooled = families.bincount(squares) / families.bincount(self.determined).clamp(min=1e-9)
-        updated = (squares + _POOLING * pooled[families]) / (self.determined + _POOLING)
+        # The penalties are chosen on all the rows, so held-out values cannot tell when they fit
+        # noise. The more blocks there are for the evidence, the more each leans on its family.
+        pooling = 0.25 + 8 * len(families) / curvature[-1, -1].clamp(min=1e-3)
+        updated = (squares + pooling * pooled[families]) / (self.determined + pooling)
         self.variances = torch.where(families == 3, self.variances, updated.clamp(1e-8, 100))
 
 

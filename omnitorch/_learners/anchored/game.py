@@ -18,6 +18,7 @@ from omnitorch._game.dowal import DOWAL
 from omnitorch._game.frank_wolfe import FrankWolfe
 from omnitorch._learners.anchored.additive import fit_additive
 from omnitorch._learners.anchored.anchor import fit_anchor
+from omnitorch._learners.anchored.folds import FOLDS, design_effect, first_copies, folds
 from omnitorch._learners.anchored.head import AnchoredHead, with_logit
 from omnitorch._learners.anchored.referee import LEAST_WEIGHT, Referee
 from omnitorch._learners.rows import Rows
@@ -29,7 +30,6 @@ from omnitorch.hypotheses._encoding import Encoded
 from omnitorch.hypotheses._training import NeuralOracle
 from omnitorch.losses import LossClass
 
-_FOLDS = 4
 _LEAST_GAIN = 1.0
 """The held-out log-likelihood that an atom must add. Noise seldom adds as much."""
 _SMALL_GAIN = 1e-3
@@ -116,7 +116,7 @@ class AnchoredGame:
         self.epochs, self.gain = self.epochs + 1, 0.0
         gain = loss - self.referee.total_loss()
         if gain >= _LEAST_GAIN:
-            self.gain = gain / float(self.ranks.sum(self.rows.weights.sum()))
+            self.gain = gain / float(self.ranks.sum(self.referee.rows.weights.sum()))
             if self.neural:
                 self.neural.networks.clear_output()
         else:
@@ -136,7 +136,7 @@ class AnchoredGame:
 
         Multiaccuracy is over the constant, the groups, the atoms and the stumps' ramps.
         """
-        referee, rows = self.referee, self.rows
+        referee, rows = self.referee, self.referee.rows
         residuals = rows.weights * (rows.target - referee.respond(referee.scores()))
         atoms = (self.solver.atom_values * self.held_out[:, None]).sum(0)
         parts = zip(self.columns.split(4096), residuals.split(4096), strict=True)
@@ -157,7 +157,7 @@ class AnchoredGame:
     def head(self) -> AnchoredHead:
         """A copy that later epochs leave alone."""
         weights = self.referee.apcal.weights()
-        coefficients = weights.weak[1] * self.solver.coefficients.T / _FOLDS
+        coefficients = weights.weak[1] * self.solver.coefficients.T / FOLDS
         used = coefficients.abs().amax(1) > 1e-6
         head = AnchoredHead(
             self.additive.blend(float(weights.weak[0]), float(weights.tests[0])),
@@ -192,8 +192,13 @@ class AnchoredGame:
         """Fit what depends on the rows alone, and start from nothing or from a saved state."""
         state = unpack(saved, {"hypotheses": self.hypotheses})
         columns = with_logit(rows.view)
-        held_out = _folds(rows.target, generator_for(self.seed, 0, self.ranks.index))
+        given, first = rows, first_copies(rows.view.features)
+        held_out = folds(rows.target, first, generator_for(self.seed, 0, self.ranks.index))
         anchor = fit_anchor(rows, self.ranks)
+        effect = design_effect(rows, first, anchor(rows.view.logits).sigmoid(), self.ranks)
+        if effect > 1.02:  # repeats of a row are no new evidence
+            rows = Rows(rows.view, rows.target, rows.weights / effect)
+            anchor = fit_anchor(rows, self.ranks)
         additive, logits = fit_additive(rows, columns, anchor, held_out, self.ranks)
         anchored, own = anchor(rows.view.logits), (logits * held_out).sum(0)
         thresholds = self.ranks.first(lambda: Referee.place_thresholds(own))
@@ -207,11 +212,11 @@ class AnchoredGame:
                 features,
                 generator=generator_for(self.seed, 1),
                 losses=self.losses,
-                copies=_FOLDS,
+                copies=FOLDS,
                 ranks=self.ranks,
             )
             self.neural = self.oracle if isinstance(self.oracle, NeuralOracle) else None
-        self.rows, self.columns, self.held_out = rows, columns, held_out
+        self.rows, self.columns, self.held_out = given, columns, held_out
         self.additive, self.corrections, self.referee = additive, logits - anchored, referee
         self.solver = FrankWolfe[Stored](rows.weights * ~held_out, self.ranks)
         if state:
@@ -249,7 +254,7 @@ class AnchoredGame:
 
     def _observe(self) -> Tensor:
         """Send each DOWAL its fold's residuals, and return its labels for Frank-Wolfe."""
-        referee, rows = self.referee, self.rows
+        referee, rows = self.referee, self.referee.rows
         weights = referee.apcal.weights()
         first, second = weights.weak.tolist()
         shared = referee.anchor + referee.functions[:, 2:] @ weights.tests.to(referee.anchor)
@@ -261,10 +266,3 @@ class AnchoredGame:
         dowal = DOWAL(self.solver, proximal=True)
         dowal.observe(rows.target - preds, 1 / (2 * second * variances))
         return dowal.labels
-
-
-def _folds(target: Tensor, generator: torch.Generator) -> Tensor:
-    """(folds, N), true for a row's fold. Each fold gets its share of either outcome."""
-    order = torch.randperm(len(target), generator=generator).to(target.device)
-    order = order[target[order].argsort(stable=True)]
-    return order.argsort() % _FOLDS == torch.arange(_FOLDS, device=target.device)[:, None]
