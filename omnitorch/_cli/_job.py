@@ -49,7 +49,9 @@ class EpochBar(TQDMProgressBar):
         super().__init__(refresh_rate=20)
 
     def init_train_tqdm(self) -> Tqdm:
-        return Tqdm(file=sys.stderr, dynamic_ncols=True, bar_format=self.BAR_FORMAT)
+        return Tqdm(
+            desc="Training", file=sys.stderr, disable=self.is_disabled, bar_format=self.BAR_FORMAT
+        )
 
     def init_sanity_tqdm(self) -> Tqdm:
         return Tqdm(disable=True)

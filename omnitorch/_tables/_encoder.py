@@ -74,6 +74,9 @@ class Encoder:
             elif kind == "number" or name not in indicated:
                 field = (Number if kind == "number" else Category).learn(rows, name, seen)
                 fields += [field] if field.width else []
+        for kinds, title in ((Number, "numeric"), (Category, "categorical")):
+            if names := [field.name for field in fields if isinstance(field, kinds)]:
+                note(f"{title} features: {listed(names)}")
         return cls([score] if score else [], [*grouped], fields)
 
     def __post_init__(self) -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import io
 import os
 import sys
 from collections.abc import Iterable, Iterator
@@ -38,6 +39,8 @@ def write_table(chunks: Iterator[pa.Table], output: Path | None) -> None:
     first = next(chunks)
     chunks = chain([first], chunks)
     if output is None:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")  # Data does not follow the locale.
         _write_text(chunks, sys.stdout, ",")
         return
     name = output.name.lower()

@@ -1,4 +1,5 @@
 import copy
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -99,17 +100,27 @@ def test_the_stored_encoding_is_checked(predictor, table, damage, cause):
 
 
 def test_predict_needs_no_lightning_and_ends_quietly_in_a_pipe(predictor):
-    loans(20_000).to_csv("new.csv", index=False)
+    loans(20_000).assign(größe=1).to_csv("new.csv", index=False)
     command = [sys.executable, "-X", "importtime", "-m", "omnitorch", "predict", predictor]
     with (
         open("err", "w") as err,
-        subprocess.Popen([*command, "new.csv"], stdout=subprocess.PIPE, stderr=err) as process,
+        subprocess.Popen(
+            [*command, "new.csv"],
+            stdout=subprocess.PIPE,
+            stderr=err,
+            env=os.environ | {"PYTHONIOENCODING": "ascii"},
+        ) as process,
     ):
-        assert process.stdout.readline().endswith(b",probability\n")
+        assert process.stdout.readline().endswith(",größe,probability\n".encode())
         process.stdout.close()
     err = Path("err").read_text()
     assert process.returncode == 141 and "Traceback" not in err and "BrokenPipe" not in err
     assert " lightning" not in err and " torchmetrics" not in err
+
+
+def test_a_file_saved_with_version_1_of_the_encoding_gives_the_same_predictions():
+    out = omnitorch("predict", SAVED / "table_v1.safetensors", SAVED / "table_v1.csv").frame()
+    np.testing.assert_allclose(out.omnitorch_probability, out.probability, atol=1e-4)
 
 
 def test_python_and_the_command_line_agree(table):
