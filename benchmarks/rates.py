@@ -12,8 +12,9 @@ from functools import partial
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 import omnitorch as ot
 from benchmarks import adversary
@@ -166,7 +167,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--largest", type=int, default=8192, help="the longest stream")
     options = parser.parse_args()
-    figure = Figure(figsize=(15, 8.5), layout="constrained")
+    figure = Figure(figsize=(14, 10.5), layout="constrained")
     layout = [
         ["online error", "online regret", "class size regret"],
         ["offline error", "offline regret", "."],
@@ -174,7 +175,7 @@ def main() -> None:
     panels = figure.subplot_mosaic(layout)
     print("| setting | algorithm | figure | fitted slope | paper's slope | first | last |")
     print("|---|---|---|--:|--:|--:|--:|")
-    colors: dict[str, str] = {}
+    palette, colors = [*colormaps["tab10"].colors, "black", "navy"], {}
     for setting, name, promised, run in experiments(options.largest):
         runs = [list(run(seed)) for seed in range(options.seeds)]
         sizes = np.mean([[size for size, _ in points] for points in runs], axis=0)
@@ -189,18 +190,23 @@ def main() -> None:
             panels[f"{setting} {kind}"].loglog(
                 sizes,
                 values,
-                "o-",
-                color=colors.setdefault(name, f"C{len(colors) % 10}"),
+                marker="osD^x"[len(panels[f"{setting} {kind}"].lines)],
+                fillstyle="none",
+                color=colors.setdefault(name, palette[len(colors) % len(palette)]),
                 label=f"{title}: {slope:.2f} (paper {promised:.2f})",
             )
     for title, axes in panels.items():
         axes.set(xlabel="rows", ylabel=f"mean {title.split()[-1]}", title=title.capitalize())
         axes.grid(alpha=0.3, which="both")
-        axes.legend(title="fitted slope", fontsize=9)
+        axes.xaxis.set(
+            major_formatter=StrMethodFormatter("{x:,g}"), minor_formatter=NullFormatter()
+        )
+        axes.legend(title="fitted slope", loc="upper center", bbox_to_anchor=(0.5, -0.15))
+    for title in ("online error", "online regret"):
+        panels[title].set_xticks([options.largest >> shift for shift in (4, 2, 0)])
     axes = panels["class size regret"]
     axes.set(xlabel="ln of the number of signed functions", title="Regret after 1,024 rounds")
     axes.set_xticks([1.5, 2, 3, 4, 6, 8])
-    axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     figure.savefig(options.plot, dpi=90)
 
 
