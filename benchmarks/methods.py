@@ -82,7 +82,7 @@ def ours(learner: Callable[..., ot.Predictor], **options: object) -> Callable[..
 
 
 def papers_settings(case: Case, seed: int) -> Predict:
-    """Algorithm 5 on stumps. One row a round would take hours, so it plays 200 batches."""
+    """Algorithm 5 on stumps, cut to 200 batched rounds of 4 oracle calls to bound its cost."""
     size = max(len(case.fit.y) // 400, 1)
     learner = ours(ot.paper.oracle_efficient, rounds=200, rows_per_round=size, calls_per_round=4)
     return learner(case, seed)
