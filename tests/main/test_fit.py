@@ -41,7 +41,6 @@ def test_it_does_no_harm_to_a_true_model(rows, allowed, seed):
         {"losses": ot.losses.LipschitzLosses()},
         {"losses": [ot.losses.Squared(), lambda a, y: (a - y).abs() ** 3]},
     ],
-    ids=lambda options: " ".join(map(repr, options.values()))[:40],
 )
 def test_an_interaction_is_learnt(options):
     additive = ot.fit(first_feature(), BENT.data, max_epochs=0)
