@@ -116,7 +116,7 @@ class AnchoredGame:
         self.epochs, self.gain = self.epochs + 1, 0.0
         gain = loss - self.referee.total_loss()
         if gain >= _LEAST_GAIN:
-            self.gain = gain / float(self.ranks.sum(self.referee.rows.weights.sum()))
+            self.gain = gain / self.referee.effective_rows
             if self.neural:
                 self.neural.networks.clear_output()
         else:
@@ -146,7 +146,7 @@ class AnchoredGame:
             atoms @ residuals,
             2 * rises - residuals.sum(),
         ]
-        total = float(self.ranks.sum(rows.weights.sum()))
+        total = referee.effective_rows
         return {
             "log_loss": referee.total_loss() / total,
             "calibration_error": referee.calibration_error(),
@@ -201,8 +201,11 @@ class AnchoredGame:
             anchor = fit_anchor(rows, self.ranks)
         additive, logits = fit_additive(rows, columns, anchor, held_out, self.ranks)
         anchored, own = anchor(rows.view.logits), (logits * held_out).sum(0)
-        thresholds = self.ranks.first(lambda: Referee.place_thresholds(own))
-        referee = Referee(rows, anchored, state["thresholds"] if state else thresholds, self.ranks)
+        if state:
+            thresholds = state["thresholds"]
+        else:
+            thresholds = self.ranks.first(lambda: Referee.place_thresholds(own))
+        referee = Referee(rows, anchored, thresholds, self.ranks)
         referee.functions[:, 0] = own - anchored
         if state and state["exponents"].shape != referee.apcal.exponents.shape:
             raise ValueError("the saved game was played with other groups than these")

@@ -31,6 +31,7 @@ class Referee:
 
     def __init__(self, rows: Rows, anchor: Tensor, thresholds: Tensor, ranks: Ranks) -> None:
         self.rows, self.anchor, self.ranks = rows, anchor, ranks
+        self.effective_rows = float(ranks.sum(rows.weights.sum()))
         ones = torch.ones_like(anchor)[:, None]
         self.functions = torch.cat([0 * ones, 0 * ones, ones, rows.view.groups], dim=1)
         tests = self.functions.shape[1] - _LEARNERS
@@ -38,7 +39,7 @@ class Referee:
             logit_grid(), anchor=1.0, learners=_LEARNERS, tests=tests, thresholds=thresholds
         )
         # On a small table a weight earned by chance costs more, so the allowance for noise doubles.
-        self._caution = 1 + 1000 / (1000 + float(ranks.sum(rows.weights.sum())))
+        self._caution = 1 + 1000 / (1000 + self.effective_rows)
         # A standard normal prior on a group's shift in logits keeps a tiny group's finite.
         self._ridge = torch.tensor(
             [1e-6] * (_LEARNERS + 1) + [1.0] * (tests - 1), dtype=torch.float64
