@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import omnitorch as ot
 
-ADULT = Path(ot.__file__).parent / "_data" / "adult.csv.gz"
+ADULT = Path(ot.__file__).parent / "_datasets" / "adult.csv.gz"
 LEARNING_RATES = {"linear": 1e-2, "mlp": 1e-3}
 
 

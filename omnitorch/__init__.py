@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_MODULES = ("functional", "hypotheses", "losses", "metrics", "paper")
+_MODULES = ("functional", "hypotheses", "losses", "metrics", "paper", "typing")
 _HOMES = {
-    "APCALCallback": "_lightning.callback",
-    "OmniDataModule": "_lightning.datamodule",
-    "OmniModule": "_lightning.module",
-    "OnlineOmnipredictor": "_learners.online.forecaster",
-    "Predictor": "_learners.predictor",
-    "TableDataModule": "_tables._datamodule",
+    "APCALCallback": "_lightning",
+    "OmniDataModule": "_lightning",
+    "OmniModule": "_lightning",
+    "OnlineOmnipredictor": "_stream",
+    "Predictor": "_predictor",
+    "Report": "_audit",
+    "TableDataModule": "_lightning",
     "audit": "_audit",
-    "fit": "_learners.fit",
-    "load": "_learners.loading",
+    "fit": "_fit",
+    "load": "_loading",
 }
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "OmniModule",
     "OnlineOmnipredictor",
     "Predictor",
+    "Report",
     "TableDataModule",
     "audit",
     "fit",
@@ -37,19 +39,17 @@ __all__ = [
     "losses",
     "metrics",
     "paper",
+    "typing",
 ]
 
 if TYPE_CHECKING:
-    from omnitorch import functional, hypotheses, losses, metrics, paper
-    from omnitorch._audit import audit
-    from omnitorch._learners.fit import fit
-    from omnitorch._learners.loading import load
-    from omnitorch._learners.online.forecaster import OnlineOmnipredictor
-    from omnitorch._learners.predictor import Predictor
-    from omnitorch._lightning.callback import APCALCallback
-    from omnitorch._lightning.datamodule import OmniDataModule
-    from omnitorch._lightning.module import OmniModule
-    from omnitorch._tables._datamodule import TableDataModule
+    from omnitorch import functional, hypotheses, losses, metrics, paper, typing
+    from omnitorch._audit import Report, audit
+    from omnitorch._fit import fit
+    from omnitorch._lightning import APCALCallback, OmniDataModule, OmniModule, TableDataModule
+    from omnitorch._loading import load
+    from omnitorch._predictor import Predictor
+    from omnitorch._stream import OnlineOmnipredictor
 else:
 
     def __getattr__(name: str) -> Any:

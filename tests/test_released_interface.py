@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-MODULES = ["", ".functional", ".hypotheses", ".losses", ".metrics", ".paper"]
+MODULES = ["", ".functional", ".hypotheses", ".losses", ".metrics", ".paper", ".typing"]
 RELEASES = sorted((Path(__file__).parent / "released").glob("*.json"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "(required)"

@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from omnitorch._cli._arguments import UsageError, parse
-from omnitorch._tables._messages import LOGGER, printable
+from omnitorch._cli.arguments import UsageError, parse
+from omnitorch._messages import LOGGER, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(sys.argv[1:] if argv is None else list(argv))
         with _notes_on_stderr():
-            importlib.import_module(f"omnitorch._cli._{arguments.command}").run(arguments)
+            importlib.import_module(f"omnitorch._cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader, such as `head`, has all that it wants. Python would flush again on exit.

@@ -1,1 +1,41 @@
 """The players of the paper's game: APCAL, Frank-Wolfe and the weak agnostic learners."""
+
+from omnitorch._game.apcal import APCAL, Crossing, Remap, first_crossing, logit_grid, uniform_grid
+from omnitorch._game.basis import Basis
+from omnitorch._game.dowal import DOWAL, drawn_shares
+from omnitorch._game.frank_wolfe import FrankWolfe
+from omnitorch._game.online import OnlineGame, Schedule, paper_game
+from omnitorch._game.online_gradient import OnlineGradient
+from omnitorch._game.weak import (
+    Hedge,
+    Resampled,
+    Signed,
+    WeakLearner,
+    as_learner,
+    read_features,
+    read_labels,
+)
+
+__all__ = [
+    "APCAL",
+    "DOWAL",
+    "Basis",
+    "Crossing",
+    "FrankWolfe",
+    "Hedge",
+    "OnlineGame",
+    "OnlineGradient",
+    "Remap",
+    "Resampled",
+    "Schedule",
+    "Signed",
+    "WeakLearner",
+    "as_learner",
+    "drawn_shares",
+    "first_crossing",
+    "logit_grid",
+    "paper_game",
+    "read_features",
+    "read_labels",
+    "uniform_grid",
+]

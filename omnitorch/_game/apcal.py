@@ -19,8 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omnitorch._random import uniform_like
-from omnitorch._stored import Stored, tracing
+from omnitorch._core import Stored, tracing, uniform_like
 
 
 def uniform_grid(intervals: int) -> Tensor:

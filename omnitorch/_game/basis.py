@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from omnitorch import _checks
-from omnitorch._stored import Stored, tracing
-from omnitorch.hypotheses._links import _CURVE_STEPS, _between
+from omnitorch._core import Stored, checks, tracing
+from omnitorch._oracles import CURVE_STEPS, between
 from omnitorch.losses import LossClass, _as_loss_class
 
 
@@ -27,7 +26,7 @@ class Basis(Stored, tag="basis"):
         if losses is None:
             return None
         members: LossClass = _as_loss_class(losses)
-        points = torch.linspace(0, 1, _CURVE_STEPS + 1, dtype=torch.float32)
+        points = torch.linspace(0, 1, CURVE_STEPS + 1, dtype=torch.float32)
         if members._kind == "thresholds":
             count = members.basis(points[:1]).shape[1]
             return cls((torch.arange(count, dtype=torch.float64) / (count - 1)).float(), None)
@@ -37,8 +36,8 @@ class Basis(Stored, tag="basis"):
 
     def forward(self, scores: Tensor) -> Tensor:
         if not tracing():
-            _checks.within(scores, "with losses=, the scores of the hypotheses", 0, 1)
+            checks.within(scores, "with losses=, the scores of the hypotheses", 0, 1)
         if self.heights is None:
             return (2 * (scores.float()[..., None] <= self.points).float() - 1).flatten(1)
-        left, share = _between(scores, self.points)
+        left, share = between(scores, self.points)
         return self.heights[left].lerp(self.heights[left + 1], share[..., None]).flatten(1)

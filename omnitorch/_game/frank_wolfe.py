@@ -19,8 +19,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from omnitorch._core import ALONE, Ranks
 from omnitorch._game.simplex import minimize_on_l1_ball
-from omnitorch._ranks import ALONE, Ranks
 
 Atom = TypeVar("Atom")
 

@@ -7,12 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from omnitorch._core import generator_for
 from omnitorch._game.weak import WeakLearner, read_features, read_labels
-from omnitorch._random import generator_for
-from omnitorch.hypotheses import MLP, Linear, _as_hypotheses
-from omnitorch.hypotheses._encoding import Standardized
-from omnitorch.hypotheses._networks import Networks, Perceptron
-from omnitorch.hypotheses._neural import _Neural
+from omnitorch._oracles import Networks, Perceptron, Standardized
+from omnitorch.hypotheses import MLP, Linear, _as_hypotheses, _NeuralClass
 
 _BATCH_ROWS = 32
 _MOST_STEPS = 4
@@ -36,7 +34,7 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
         generator_for(seed)
         super().__init__()
         neural = _as_hypotheses(hypotheses)
-        if not isinstance(neural, _Neural):
+        if not isinstance(neural, _NeuralClass):
             raise TypeError(
                 f"{type(neural).__name__} has no online learner: use a neural class, or list the "
                 "functions in Finite"

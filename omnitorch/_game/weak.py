@@ -8,11 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from omnitorch import _checks
-from omnitorch._random import generator_for
-from omnitorch._stored import Stored
-from omnitorch.hypotheses._base import check_count
-from omnitorch.hypotheses._encoding import as_matrix
+from omnitorch._core import Stored, as_matrix, check_count, checks, generator_for
 
 
 class WeakLearner(Stored, tag="weak_learner"):
@@ -61,9 +57,9 @@ def read_features(features: Any, width: int | None) -> Tensor:
 
 
 def read_labels(labels: Any, matrix: Tensor) -> Tensor:
-    column = _checks.as_column(labels, "labels").detach().cpu().double()
-    _checks.same_length(features=matrix, labels=column)
-    return _checks.within(column, "labels", -1e30, 1e30)
+    column = checks.as_column(labels, "labels").detach().cpu().double()
+    checks.same_length(features=matrix, labels=column)
+    return checks.within(column, "labels", -1e30, 1e30)
 
 
 class Hedge:

@@ -5,9 +5,9 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.trainer.states import TrainerFn
 
-from omnitorch._learners.predictor import Predictor
-from omnitorch._lightning.beside import Beside
-from omnitorch._lightning.match import Match, match_of
+from omnitorch._lightning.callback_fit import CallbackFit
+from omnitorch._lightning.fit_state import FitState, match_of
+from omnitorch._predictor import Predictor
 
 _NO_LIMIT = (None, -1, 1000)  # the Trainer turns a missing max_epochs into 1000
 
@@ -56,8 +56,8 @@ class APCALCallback(Callback):
         scores: Any = None,
         seed: int = 0,
     ) -> None:
-        self._match = Match(output, hypotheses, features, groups, losses, seed)
-        self._beside = None if data is None else Beside(self._match, data, weights, scores)
+        self._match = FitState(output, hypotheses, features, groups, losses, seed)
+        self._beside = None if data is None else CallbackFit(self._match, data, weights, scores)
         options = (hypotheses, features, groups, losses, weights, scores)
         if data is None and (output != "logits" or seed or any(o is not None for o in options)):
             raise TypeError(

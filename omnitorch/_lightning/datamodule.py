@@ -11,15 +11,14 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader
 
-from omnitorch._learners import batches, sources
-from omnitorch._learners.layouts import Batch
-from omnitorch._learners.rows import seeded
-from omnitorch._lightning.match import match_of, ranks_of
+from omnitorch._core import seeded
+from omnitorch._data import Batch, is_whole, read_batches
+from omnitorch._lightning.fit_state import match_of, ranks_of
 
 USAGE = "trainer.fit(module, datamodule=ot.OmniDataModule(loader))"
 
 
-class Sealed:
+class OpaqueBatch:
     """A batch that the Trainer neither casts nor moves. It is empty for a step on cached rows."""
 
     def __init__(self, batch: Batch | None = None) -> None:
@@ -36,8 +35,8 @@ class _Steps:
     def __len__(self) -> int:
         return self.count
 
-    def __iter__(self) -> Iterator[Sealed]:
-        return itertools.repeat(Sealed(), self.count)
+    def __iter__(self) -> Iterator[OpaqueBatch]:
+        return itertools.repeat(OpaqueBatch(), self.count)
 
     def state_dict(self) -> dict[str, Any]:
         return {}
@@ -47,10 +46,10 @@ class _Steps:
 
 
 class _Repeatable:
-    def __init__(self, start: Callable[[], Iterator[Sealed]]) -> None:
+    def __init__(self, start: Callable[[], Iterator[OpaqueBatch]]) -> None:
         self.start = start
 
-    def __iter__(self) -> Iterator[Sealed]:
+    def __iter__(self) -> Iterator[OpaqueBatch]:
         return self.start()
 
 
@@ -125,7 +124,7 @@ class OmniDataModule(LightningDataModule):
         return self._loader("predict")
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        if self._wrapped is None or isinstance(batch, Sealed):
+        if self._wrapped is None or isinstance(batch, OpaqueBatch):
             return batch
         batch = self._wrapped.on_before_batch_transfer(batch, dataloader_idx)
         return self._wrapped.on_after_batch_transfer(batch, dataloader_idx)
@@ -159,15 +158,13 @@ class OmniDataModule(LightningDataModule):
         if self.trainer is not None:
             arguments["ranks"] = ranks_of(self.trainer)
 
-        def start() -> Iterator[Sealed]:
+        def start() -> Iterator[OpaqueBatch]:
             with seeded(0):  # so that ranks recognise the same data behind random transforms
-                stream = (Sealed(batch) for _, batch in batches.read(**arguments))
+                stream = (OpaqueBatch(batch) for _, batch in read_batches(**arguments))
             # A rank without a batch would skip the loop, and the others would wait for it.
-            yield next(stream, Sealed())
+            yield next(stream, OpaqueBatch())
             yield from stream
 
         # A fractional batch limit needs a length. A plain list would be taken for several loaders.
-        sized = (
-            sources.is_whole(self._data) or getattr(self.trainer, f"limit_{stage}_batches", 1) < 1
-        )
+        sized = is_whole(self._data) or getattr(self.trainer, f"limit_{stage}_batches", 1) < 1
         return UserList(start()) if sized else _Repeatable(start)

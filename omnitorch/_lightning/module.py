@@ -10,14 +10,14 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
-from omnitorch._learners import batches, calling, layouts, rows
-from omnitorch._learners.predictor import Predictor
-from omnitorch._learners.viewer import View, Viewer
+from omnitorch._core import seeded, together
+from omnitorch._data import Batch, View, map_tensors, read_batches, split_batch
 from omnitorch._lightning.callback import APCALCallback, log_figures
-from omnitorch._lightning.datamodule import USAGE, OmniDataModule, Sealed
-from omnitorch._lightning.match import Match, ranks_of
-from omnitorch._lightning.tally import Tally, unpadded_rows
-from omnitorch.hypotheses._training import NeuralOracle
+from omnitorch._lightning.datamodule import USAGE, OmniDataModule, OpaqueBatch
+from omnitorch._lightning.fit_state import FitState, ranks_of
+from omnitorch._lightning.loader_figures import LoaderFigures, unpadded_rows
+from omnitorch._oracles import NeuralOracle
+from omnitorch._predictor import ModelAdapter, Predictor, read_rows, score_batch
 
 _NEEDS_DATAMODULE = f"an OmniModule takes its rows from an OmniDataModule: write {USAGE}"
 _CHUNK_ROWS = 4096
@@ -52,7 +52,7 @@ class OmniModule(LightningModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self._match = Match(output, hypotheses, features, groups, losses, seed)
+        self._match = FitState(output, hypotheses, features, groups, losses, seed)
         self._base = (model,)  # in a tuple, so that it is not registered
         self._match.viewer(model)  # checks the arguments now
         self._given = {"weights": weights, "scores": scores}
@@ -62,7 +62,7 @@ class OmniModule(LightningModule):
         self._batches: Tensor | None = None
         self._unfinished = False
         self._validation: list[list[tuple[View, Tensor, Tensor]]] = []
-        self._tallies: list[Tally] = []
+        self._tallies: list[LoaderFigures] = []
 
     @property
     def predictor(self) -> Predictor:
@@ -91,13 +91,13 @@ class OmniModule(LightningModule):
         viewer, ranks, device = match.viewer(*self._base), ranks_of(trainer), self.device
         if device.type != "cpu":
             viewer.to(device)  # this moves a copy of the base model
-        read = rows.read_rows(viewer, **data._fitted_on(), seed=match.seed, ranks=ranks).to(device)
+        read = read_rows(viewer, **data._fitted_on(), seed=match.seed, ranks=ranks).to(device)
         self._validation = []
         for arguments in data._validated_on() if trainer.limit_val_batches else ():
-            with torch.no_grad(), rows.seeded(match.seed):
-                stream = batches.read(**arguments, ranks=ranks)
-                with batches.together(ranks):
-                    self._validation.append([rows.score(viewer, batch) for _, batch in stream])
+            with torch.no_grad(), seeded(match.seed):
+                stream = read_batches(**arguments, ranks=ranks)
+                with together(ranks):
+                    self._validation.append([score_batch(viewer, batch) for _, batch in stream])
         terms = match.terms_of(read, ranks)
         game = match.seated(read, ranks, go_on=terms == match.terms)
         match.game, match.terms = game, terms
@@ -118,7 +118,7 @@ class OmniModule(LightningModule):
         return self._neural.optimizer()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        if not isinstance(batch, Sealed):
+        if not isinstance(batch, OpaqueBatch):
             raise TypeError(_NEEDS_DATAMODULE)
         self._unfinished, neural = True, self._neural
         if not neural:
@@ -164,7 +164,7 @@ class OmniModule(LightningModule):
         if opened is None:
             return
         with self._plainly():
-            view, target, weights = rows.score(self._viewer(), opened)
+            view, target, weights = score_batch(self._viewer(), opened)
             self._tallies[dataloader_idx].add(self._predict(view), target, weights, view.groups)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
@@ -196,7 +196,7 @@ class OmniModule(LightningModule):
     def _neural(self) -> NeuralOracle | None:
         return None if self._match.game is None else self._match.game.neural
 
-    def _viewer(self) -> Viewer:
+    def _viewer(self) -> ModelAdapter:
         predictor = self._match.predictor
         return self._match.viewer(*self._base) if predictor is None else predictor.viewer
 
@@ -207,14 +207,14 @@ class OmniModule(LightningModule):
         device, starts = next(head.buffers()).device, range(0, len(view.logits) or 1, _CHUNK_ROWS)
         return torch.cat([head(view.take(slice(i, i + _CHUNK_ROWS)).to(device)) for i in starts])
 
-    def _open(self, batch: Any, *, labelled: bool) -> layouts.Batch | None:
-        if isinstance(batch, Sealed):
+    def _open(self, batch: Any, *, labelled: bool) -> Batch | None:
+        if isinstance(batch, OpaqueBatch):
             return batch.batch
-        opened = layouts.split(batch, labelled=labelled)
+        opened = split_batch(batch, labelled=labelled)
         if self.dtype == torch.float32:
             return opened
         # The Trainer has cast the batch, but not the base model or the user's callables.
-        x = calling.map_tensors(lambda t: t.float() if t.dtype == self.dtype else t, opened.x)
+        x = map_tensors(lambda t: t.float() if t.dtype == self.dtype else t, opened.x)
         return opened._replace(x=x)
 
     @contextmanager
@@ -231,7 +231,9 @@ class OmniModule(LightningModule):
     def _start_tallies(self, loaders: Any) -> None:
         if self.trainer.state.fn != TrainerFn.FITTING:
             loaders = CombinedLoader(loaders, "sequential").flattened
-        self._tallies = [Tally(ranks_of(self.trainer), unpadded_rows(one)) for one in loaders]
+        self._tallies = [
+            LoaderFigures(ranks_of(self.trainer), unpadded_rows(one)) for one in loaders
+        ]
 
     def _log_tallies(self, stage: str) -> None:
         tallies, self._tallies = self._tallies, []

@@ -1,1 +1,35 @@
-"""Tables as people save them: reading, typing, encoding and writing."""
+"""Reading and writing table files."""
+
+from omnitorch._tables.columns import Scale, read_outcomes, read_scores, read_weights
+from omnitorch._tables.encoder import Encoder, Score, other_columns
+from omnitorch._tables.fields import Category, learn_groups
+from omnitorch._tables.header import fold
+from omnitorch._tables.numbers import read_numbers
+from omnitorch._tables.reader import ADULT, locate, read_chunks, read_table
+from omnitorch._tables.table import Table
+from omnitorch._tables.text import check_file, find_encoding, line_blocks
+from omnitorch._tables.writer import check_output, write_table
+
+__all__ = [
+    "ADULT",
+    "Category",
+    "Encoder",
+    "Scale",
+    "Score",
+    "Table",
+    "check_file",
+    "check_output",
+    "find_encoding",
+    "fold",
+    "learn_groups",
+    "line_blocks",
+    "locate",
+    "other_columns",
+    "read_chunks",
+    "read_numbers",
+    "read_outcomes",
+    "read_scores",
+    "read_table",
+    "read_weights",
+    "write_table",
+]

@@ -1,37 +1,10 @@
 """Calibration errors: what can be seen from predictions and outcomes alone."""
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from omnitorch.functional import _extremes, _regret, _smooth, _suprema
-from omnitorch.functional._levels import Levels, levels_of
-from omnitorch.functional._rows import Rows, read_rows, result
-
-Statistic = Callable[[Levels], np.ndarray]
-
-# The functions, the metric classes and the audit all measure through this table.
-STATISTICS: dict[str, Statistic] = {
-    "threshold_calibration_error": _suprema.over_thresholds,
-    "proper_calibration_error": _suprema.over_proper_losses,
-    "smooth_calibration_error": _smooth.over_lipschitz_functions,
-    "u_calibration_error": _regret.against_base_rate,
-    "l1_calibration_error": _suprema.over_all_functions,
-    "linf_calibration_error": _suprema.over_single_levels,
-    "calibration_decision_loss": _regret.against_recalibrated,
-}
-_WITHOUT_SORTING = {
-    "threshold_calibration_error": _extremes.threshold_error,
-    "proper_calibration_error": _extremes.proper_error,
-}
-
-
-def measure(name: str, rows: Rows, bins: int | None = None) -> Tensor:
-    if bins is None and name in _WITHOUT_SORTING and len(rows) >= _extremes.MANY_ROWS:
-        return result(_WITHOUT_SORTING[name](rows), rows)
-    return result(STATISTICS[name](levels_of(rows, bins)), rows)
+from omnitorch._measures import measure, read_predictions
 
 
 def threshold_calibration_error(
@@ -59,7 +32,7 @@ def threshold_calibration_error(
     >>> round(threshold_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
     0.1
     """
-    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
     return measure("threshold_calibration_error", rows, bins)
 
 
@@ -80,7 +53,7 @@ def proper_calibration_error(
     >>> round(proper_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
     0.2
     """
-    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
     return measure("proper_calibration_error", rows, bins)
 
 
@@ -98,7 +71,7 @@ def smooth_calibration_error(
     >>> round(smooth_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
     0.04
     """
-    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
     return measure("smooth_calibration_error", rows, bins)
 
 
@@ -119,7 +92,7 @@ def l1_calibration_error(
     >>> round(l1_calibration_error([0.2, 0.2, 0.9, 0.9], [0, 1, 1, 1]).item(), 6)
     0.2
     """
-    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
     return measure("l1_calibration_error", rows, bins)
 
 
@@ -140,7 +113,7 @@ def linf_calibration_error(
     >>> round(linf_calibration_error([0.2, 0.2, 0.9, 0.9], [0, 1, 1, 1]).item(), 6)
     0.15
     """
-    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
     return measure("linf_calibration_error", rows, bins)
 
 
@@ -160,7 +133,7 @@ def u_calibration_error(
     >>> round(u_calibration_error([0.75, 0.75], [0, 1]).item(), 6)
     0.666667
     """
-    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
     return measure("u_calibration_error", rows, bins)
 
 
@@ -181,5 +154,5 @@ def calibration_decision_loss(
     >>> round(calibration_decision_loss([0.75, 0.75], [0, 1]).item(), 6)
     0.5
     """
-    rows = read_rows(preds, target, weights, from_logits, ignore_index)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
     return measure("calibration_decision_loss", rows, bins)

@@ -4,6 +4,7 @@ from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.hypotheses._exact import Finite, Stumps
 from omnitorch.hypotheses._neural import MLP, Linear, Network
 from omnitorch.hypotheses._neural import _as_hypotheses as _as_hypotheses
+from omnitorch.hypotheses._neural import _NeuralClass as _NeuralClass
 from omnitorch.hypotheses._trees import Trees
 
 __all__ = ["MLP", "Finite", "HypothesisClass", "Linear", "Network", "Stumps", "Trees"]

@@ -7,37 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omnitorch import _checks
-from omnitorch._random import generator_for
-from omnitorch._ranks import ALONE, Ranks
-from omnitorch._stored import Stored
-from omnitorch.hypotheses._encoding import Encoded, as_matrix
+from omnitorch._core import ALONE, Ranks, Stored, as_matrix, checks, generator_for
+from omnitorch._oracles import Encoded, Oracle
 from omnitorch.losses import LossClass
-
-
-def check_count(name: str, value: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
-    return value
-
-
-class Oracle(ABC):
-    """An ERM oracle bound to one sample, for the class ±basis ∘ H.
-
-    It solves several problems at once, so weights and values are (copies, rows). An atom is a
-    module from ``inputs.encoder(features)`` to such values, all in [−1, 1].
-    """
-
-    inputs: Encoded
-    exact = False
-
-    @abstractmethod
-    def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
-        """The atom c that minimises Σ_i weights_i c(x_i), and its values on the sample."""
-
-    def values(self, atom: Callable[[Tensor], Tensor]) -> Tensor:
-        with torch.no_grad():
-            return torch.cat([atom(part) for _, part in self.inputs], dim=1)
 
 
 class HypothesisClass(ABC):
@@ -67,8 +39,8 @@ class HypothesisClass(ABC):
         """
         with torch.inference_mode(False):
             matrix = self._read(features).detach().clone()
-            weights = _checks.as_column(weights, "weights").detach().to(matrix.device)
-            _checks.same_length(features=matrix, weights=weights)
+            weights = checks.as_column(weights, "weights").detach().to(matrix.device)
+            checks.same_length(features=matrix, weights=weights)
             if not len(matrix):
                 raise ValueError("features has no rows")
             if not weights.isfinite().all():

@@ -6,39 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch import _checks
-from omnitorch._ranks import ALONE, Ranks
-from omnitorch._stored import Stored, tracing
-from omnitorch.hypotheses._base import HypothesisClass, Oracle
-from omnitorch.hypotheses._encoding import Encoded, Raw, as_matrix
-from omnitorch.hypotheses._links import Affine, Linked, Search, best_signed, search_for
+from omnitorch._core import ALONE, Ranks, Stored, as_matrix, checks, tracing
+from omnitorch._oracles import Affine, ColumnOracle, Oracle, best_signed, search_for
+from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.losses import LossClass
-
-
-class Picked(Stored, tag="picked"):
-    """One column of the inputs for each copy."""
-
-    columns: Tensor
-
-    def __init__(self, columns: Tensor) -> None:
-        super().__init__(columns=columns)
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return inputs.index_select(1, self.columns).T
-
-
-class _ColumnOracle(Oracle):
-    exact = True
-
-    def __init__(self, features: Tensor, search: Search) -> None:
-        if not features.shape[1]:
-            raise ValueError("the hypothesis class is empty: its features have no columns")
-        self.inputs, self._search = Encoded(Raw(), features), search
-
-    def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
-        columns, link = self._search(weights)
-        atom = Linked(Picked(columns), link)
-        return atom, atom(self.inputs.features)
 
 
 class Finite(HypothesisClass):
@@ -67,7 +38,7 @@ class Finite(HypothesisClass):
             matrix = as_matrix(self.tests(features), name)
         else:
             matrix = torch.cat([as_matrix(test(features), name) for test in self.tests], dim=1)
-        return matrix.float() if tracing() else _checks.within(matrix, name, -1, 1).float()
+        return matrix.float() if tracing() else checks.within(matrix, name, -1, 1).float()
 
     def _oracle(
         self,
@@ -84,9 +55,9 @@ class Finite(HypothesisClass):
             return columns, Affine(signs, torch.zeros_like(signs))
 
         if losses is None:
-            return _ColumnOracle(features, plain)
-        _checks.within(features, "with losses=, the scores of Finite's hypotheses", 0, 1)
-        return _ColumnOracle(features, search_for(features, losses, ranks))
+            return ColumnOracle(features, plain)
+        checks.within(features, "with losses=, the scores of Finite's hypotheses", 0, 1)
+        return ColumnOracle(features, search_for(features, losses, ranks))
 
 
 class Stumps(HypothesisClass):
@@ -105,4 +76,4 @@ class Stumps(HypothesisClass):
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:
-        return _ColumnOracle(features, search_for(features, None, ranks))
+        return ColumnOracle(features, search_for(features, None, ranks))

@@ -13,17 +13,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omnitorch._random import borrowed_global_state
-from omnitorch._ranks import ALONE, Ranks
-from omnitorch._stored import Stored
-from omnitorch.hypotheses._base import HypothesisClass, Oracle, check_count
-from omnitorch.hypotheses._encoding import Encoded, Ramps, Standardized
-from omnitorch.hypotheses._networks import Networks, Perceptron, UserNetworks
-from omnitorch.hypotheses._training import NeuralOracle, Training
+from omnitorch._core import ALONE, Ranks, Stored, borrowed_global_state, check_count
+from omnitorch._oracles import (
+    Encoded,
+    Networks,
+    NeuralOracle,
+    Oracle,
+    Perceptron,
+    Ramps,
+    Standardized,
+    Training,
+    UserNetworks,
+)
+from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.losses import LossClass
 
 
-class _Neural(HypothesisClass):
+class _NeuralClass(HypothesisClass):
     def __init__(
         self, steps: int, batch_size: int | None, learning_rate: float, hard_thresholds: bool
     ) -> None:
@@ -57,7 +63,7 @@ class _Neural(HypothesisClass):
         return NeuralOracle(inputs, networks, training, losses, ranks, seed)
 
 
-class MLP(_Neural):
+class MLP(_NeuralClass):
     """Small networks on a piecewise-linear encoding of the features and the base model's logit.
 
     Each hidden unit is an absolute value, which is a tied pair of ReLUs. Being even, it responds to
@@ -96,7 +102,7 @@ class MLP(_Neural):
         return Perceptron.random(sizes, generator=generator, copies=copies, activation="abs")
 
 
-class Linear(_Neural):
+class Linear(_NeuralClass):
     """Linear functions of the features. The arguments are those of `MLP`."""
 
     def __init__(
@@ -113,7 +119,7 @@ class Linear(_Neural):
         return Perceptron.random([inputs], generator=generator, copies=copies)
 
 
-class Network(_Neural):
+class Network(_NeuralClass):
     """Any architecture of your own. The other arguments are those of `MLP`.
 
     Args:

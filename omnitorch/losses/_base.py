@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch import _checks
+from omnitorch._core import checks
 
 _GRID = 2001
 # What a function written for single numbers raises when it is given whole tensors.
@@ -15,7 +15,7 @@ _NOT_VECTORISED = (TypeError, ValueError, RuntimeError, IndexError)
 
 
 def _as_actions(actions: Any) -> Tensor:
-    return _checks.as_floats(_checks.as_tensor(actions, "actions"))
+    return checks.as_floats(checks.as_tensor(actions, "actions"))
 
 
 class Loss(ABC):
@@ -26,10 +26,10 @@ class Loss(ABC):
 
     def __call__(self, actions: Any, target: Any) -> Tensor:
         """The (N,) losses of N actions. Gradients flow to `actions`."""
-        actions = _checks.flatten(_as_actions(actions), "actions")
-        target = _checks.as_target(target).to(actions)
+        actions = checks.flatten(_as_actions(actions), "actions")
+        target = checks.as_target(target).to(actions)
         if len(actions) != 1 and len(target) != 1:
-            _checks.same_length(actions=actions, target=target)
+            checks.same_length(actions=actions, target=target)
         return self._value(*torch.broadcast_tensors(actions, target))
 
     def discrete_derivative(self, actions: Any) -> Tensor:
@@ -38,8 +38,8 @@ class Loss(ABC):
 
     def best_response(self, probs: Any) -> Tensor:
         """The action of least expected loss at each probability, in the shape of `probs`."""
-        probs = _checks.as_floats(_checks.convert(probs, "probs"))
-        return self._respond(_checks.within(probs, "probs", 0, 1))
+        probs = checks.as_floats(checks.convert(probs, "probs"))
+        return self._respond(checks.within(probs, "probs", 0, 1))
 
     @abstractmethod
     def _value(self, actions: Tensor, target: Tensor) -> Tensor: ...
@@ -91,7 +91,7 @@ class Custom(Loss):
         if actions is None:
             actions = torch.arange(_GRID, dtype=torch.float64) / (_GRID - 1)
         self.function = function
-        self._actions = _checks.as_double(_checks.as_column(actions, "actions").detach()).clone()
+        self._actions = checks.as_double(checks.as_column(actions, "actions").detach()).clone()
         self._closed_form = best_response
         if len(self._actions) == 0:
             raise ValueError("actions is empty: there must be at least one to choose from")
@@ -116,13 +116,13 @@ class Custom(Loss):
 
     def _evaluate(self, actions: Tensor, target: Tensor) -> Tensor:
         values = self.function(actions.clone(), target.clone())
-        return _checks.convert(values, "the loss function's result").to(actions)
+        return checks.convert(values, "the loss function's result").to(actions)
 
     def _respond(self, probs: Tensor) -> Tensor:
         if self._closed_form is not None:
-            found = _checks.as_tensor(self._closed_form(probs), "the best response")
+            found = checks.as_tensor(self._closed_form(probs), "the best response")
             return found.reshape(probs.shape)
-        flat = _checks.as_double(probs.detach()).reshape(-1)
+        flat = checks.as_double(probs.detach()).reshape(-1)
         actions = self._actions.to(flat.device)
         with torch.no_grad():
             search = self._search_each_row if self._differs_by_row(flat) else self._search_once

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch import _checks
+from omnitorch._core import checks
 from omnitorch.losses._base import Loss, _as_loss
 
 _Curve = Callable[[Tensor], Tensor]
@@ -49,7 +49,7 @@ class Decomposition:
         return float(self.coefficients.abs().sum())
 
     def __call__(self, scores: Any) -> Tensor:
-        scores = _checks.as_floats(_checks.as_tensor(scores, "scores"))
+        scores = checks.as_floats(checks.as_tensor(scores, "scores"))
         return self.offset + self.basis(scores) @ self.coefficients.to(scores)
 
 
@@ -72,7 +72,7 @@ class LossClass(ABC):
 
     def basis(self, scores: Any) -> Tensor:
         """The B basis functions at scores in [0, 1], as (..., B) values in [−1, 1]."""
-        return self._basis(_checks.as_floats(_checks.convert(scores, "scores")))
+        return self._basis(checks.as_floats(checks.convert(scores, "scores")))
 
     def decompose(self, loss: Any) -> Decomposition:
         """Write the loss's discrete derivative in the basis, or refuse a loss that does not fit."""

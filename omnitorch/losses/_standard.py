@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch import _checks
+from omnitorch._core import checks
 from omnitorch.losses._base import Custom, Loss
 
 
 def _as_costs(values: Any, name: str) -> Tensor:
-    costs = _checks.as_double(_checks.as_tensor(values, name).detach()).clone()
+    costs = checks.as_double(checks.as_tensor(values, name).detach()).clone()
     if not costs.isfinite().all():
         raise ValueError(f"{name} must be finite")
     return costs
@@ -22,7 +22,7 @@ def _per_row(costs: Tensor, like: Tensor) -> Tensor:
     """One cost, or (N,) of them, shaped to multiply `like`, whose first dimension is the rows."""
     if costs.numel() == 1:
         return costs.reshape(()).to(like)
-    _checks.same_length(**{"the per-row costs": costs, "the input": torch.atleast_1d(like)})
+    checks.same_length(**{"the per-row costs": costs, "the input": torch.atleast_1d(like)})
     return costs.reshape(-1, *[1] * (like.ndim - 1)).to(like)
 
 
@@ -114,12 +114,12 @@ class CostSensitive(Loss):
         self.false_positive = self._read(false_positive, "false_positive")
         self.false_negative = self._read(false_negative, "false_negative")
         if self.false_positive.numel() > 1 and self.false_negative.numel() > 1:
-            _checks.same_length(**vars(self))
+            checks.same_length(**vars(self))
 
     @staticmethod
     def _read(values: Any, name: str) -> Tensor:
         costs = _as_costs(values, name)
-        column = _checks.as_weights(costs, name)
+        column = checks.as_weights(costs, name)
         return column if costs.ndim else costs
 
     def _value(self, actions: Tensor, target: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ class CostTable(Loss):
         last = self.costs.shape[-2] - 1
         wrong = (actions != actions.round()) | (actions < 0) | (actions > last)
         if wrong.any():
-            found = _checks.first_where(actions, wrong)
+            found = checks.first_where(actions, wrong)
             raise ValueError(f"a cost table's actions are the integers 0 to {last}; found {found}")
         return self._look_up(actions, target)
 

@@ -9,9 +9,21 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from omnitorch.functional._levels import Levels, check_bins, from_histogram, histograms, pools
-from omnitorch.functional._omniprediction import ByLevels, BySums, Plan
-from omnitorch.functional._rows import NO_ROWS, Name, Rows, checked_total, read_rows
+from omnitorch._measures import (
+    NO_ROWS,
+    ByLevels,
+    BySums,
+    Levels,
+    Name,
+    Plan,
+    Predictions,
+    check_bins,
+    checked_total,
+    from_histogram,
+    histograms,
+    pools,
+    read_predictions,
+)
 from omnitorch.metrics._state import Part, check_columns, combine, decode
 
 
@@ -56,14 +68,14 @@ class BaseMetric(Metric):
         raise NotImplementedError
 
     @contextmanager
-    def _reading(self, preds: Any, target: Any, weights: Any) -> Iterator[Rows]:
+    def _reading(self, preds: Any, target: Any, weights: Any) -> Iterator[Predictions]:
         try:
-            yield read_rows(preds, target, weights, self.from_logits, self.ignore_index)
+            yield read_predictions(preds, target, weights, self.from_logits, self.ignore_index)
         except Exception:
             self._update_count -= 1  # torchmetrics counts an update before it runs
             raise
 
-    def _summarise(self, rows: Rows, columns: list[Name], scores: Tensor) -> Part:
+    def _summarise(self, rows: Predictions, columns: list[Name], scores: Tensor) -> Part:
         plan = self._plan()
         if isinstance(plan, BySums):
             return Part({"sums": plan.sums(rows, scores), "total": rows.mass.sum()[None]}, columns)
@@ -71,7 +83,7 @@ class BaseMetric(Metric):
             return Part.of_rows(rows, scores, columns)
         return Part({"bins": histograms(rows, scores, plan.as_predictions, self.bins)}, columns)
 
-    def _add(self, rows: Rows, part: Part) -> None:
+    def _add(self, rows: Predictions, part: Part) -> None:
         """Change the state, as the last step of an update.
 
         The list is replaced and never edited, since a collection may share it between metrics.

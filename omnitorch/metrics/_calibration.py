@@ -6,10 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch.functional._calibration import STATISTICS, measure
-from omnitorch.functional._multiaccuracy import WeightFunction, read_weight_functions, weight_tests
-from omnitorch.functional._omniprediction import BySums, Plan, no_scores, worst_level_set
-from omnitorch.functional._rows import Rows
+from omnitorch._measures import (
+    STATISTICS,
+    BySums,
+    Plan,
+    Predictions,
+    WeightFunction,
+    measure,
+    no_scores,
+    read_weight_functions,
+    weight_tests,
+    worst_level_set,
+)
 from omnitorch.metrics._base import BaseMetric
 from omnitorch.metrics._state import Part
 
@@ -98,7 +106,7 @@ class CalibrationDecisionLoss(_LevelSumMetric):
     _function, _largest = "calibration_decision_loss", 2.0
 
 
-def _weighted_sums(functions: list[WeightFunction], rows: Rows, _: Tensor) -> Tensor:
+def _weighted_sums(functions: list[WeightFunction], rows: Predictions, _: Tensor) -> Tensor:
     sums = weight_tests(rows, functions).sums(rows.residuals)
     return torch.cat([sums, -sums])
 

@@ -2,9 +2,17 @@
 
 from typing import Any
 
-from omnitorch.functional import _multiaccuracy as core
-from omnitorch.functional._omniprediction import ByLevels, worst_level_set
-from omnitorch.functional._suprema import over_thresholds
+from omnitorch._measures import (
+    ByLevels,
+    WorstTest,
+    over_thresholds,
+    read_families,
+    read_thresholded,
+    residual_sums,
+    worst_level_set,
+    worst_of_sums,
+    worst_threshold,
+)
 from omnitorch.metrics._base import BaseMetric
 from omnitorch.metrics._state import Part
 
@@ -38,22 +46,22 @@ class MultiaccuracyError(BaseMetric):
         """Add a batch. Batches must have the same tests, but may bring new labels in `groups`."""
         with self._reading(preds, target, weights) as rows:
             if self.thresholds:
-                part = self._summarise(rows, *core.read_scores(rows, tests, groups))
+                part = self._summarise(rows, *read_thresholded(rows, tests, groups))
             else:
-                families = core.read_families(rows, tests, groups)
-                names, sums = core.residual_sums(rows, families)
+                families = read_families(rows, tests, groups)
+                names, sums = residual_sums(rows, families)
                 columns = [name for one in families if one.values.ndim == 2 for name in one.names]
                 part = Part({"named": sums, "total": rows.mass.sum()[None]}, columns, names)
             self._add(rows, part)
 
-    def _worst(self, part: Part) -> core.WorstTest:
+    def _worst(self, part: Part) -> WorstTest:
         if self.thresholds:
-            return core.worst_threshold(part.columns, self._pools(part, self._plan()))
-        return core.worst_of_sums(part.names, part.tensors["named"], part.tensors["total"])
+            return worst_threshold(part.columns, self._pools(part, self._plan()))
+        return worst_of_sums(part.names, part.tensors["named"], part.tensors["total"])
 
     def _value(self, part: Part) -> float:
         return self._worst(part).error
 
-    def worst_test(self) -> core.WorstTest:
+    def worst_test(self) -> WorstTest:
         """The test that attains `compute()`. Under torch.distributed, call it on every rank."""
         return self._worst(self._state_of_all_ranks())

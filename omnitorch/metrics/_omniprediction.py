@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from omnitorch.functional import _omniprediction as core
+from omnitorch._measures import Plan, decision_plan, hypothesis_plan, read_competitors, regret_plan
 from omnitorch.losses import FiniteLosses, _as_loss_class
 from omnitorch.metrics._base import BaseMetric
 from omnitorch.metrics._calibration import PredictionMetric
@@ -19,23 +19,23 @@ class _LossMetric(BaseMetric):
 class DecisionOIError(_LossMetric, PredictionMetric):
     """`functional.decision_oi_error` over batches and ranks."""
 
-    def _plan(self) -> core.Plan:
-        return core.decision_plan(self.losses)
+    def _plan(self) -> Plan:
+        return decision_plan(self.losses)
 
 
 class _CompetitorMetric(_LossMetric):
     def update(self, preds: Any, target: Any, competitors: Any, weights: Any = None) -> None:
         """Add a batch. A refused batch changes nothing."""
         with self._reading(preds, target, weights) as rows:
-            names, actions = core.read_competitors(rows, competitors, self.losses)
+            names, actions = read_competitors(rows, competitors, self.losses)
             self._add(rows, self._summarise(rows, names, actions))
 
 
 class HypothesisOIError(_CompetitorMetric):
     """`functional.hypothesis_oi_error` over batches and ranks."""
 
-    def _plan(self) -> core.Plan:
-        return core.hypothesis_plan(self.losses)
+    def _plan(self) -> Plan:
+        return hypothesis_plan(self.losses)
 
 
 class OmnipredictionRegret(_CompetitorMetric):
@@ -44,5 +44,5 @@ class OmnipredictionRegret(_CompetitorMetric):
     plot_lower_bound = None
     _bin_error = (8, 0)
 
-    def _plan(self) -> core.Plan:
-        return core.regret_plan(self.losses)
+    def _plan(self) -> Plan:
+        return regret_plan(self.losses)

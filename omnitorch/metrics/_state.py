@@ -14,7 +14,7 @@ import torch
 from safetensors.numpy import load, save
 from torch import Tensor
 
-from omnitorch.functional._rows import Name, Rows
+from omnitorch._measures import Name, Predictions
 
 _PREFIX = 8  # bytes that hold a part's length
 
@@ -28,7 +28,7 @@ class Part:
     names: list[Name] = field(default_factory=list)  # of the sums, if batches can bring new ones
 
     @classmethod
-    def of_rows(cls, rows: Rows, scores: Tensor, columns: list[Name]) -> "Part":
+    def of_rows(cls, rows: Predictions, scores: Tensor, columns: list[Name]) -> "Part":
         # NumPy has no bfloat16, and float32 holds every narrower float exactly.
         narrow = scores.is_floating_point() and scores.dtype != torch.float64
         scores = scores.float() if narrow else scores.double()
@@ -40,8 +40,10 @@ class Part:
         return "preds" in self.tensors
 
     @property
-    def rows(self) -> Rows:
-        return Rows(self.tensors["preds"], self.tensors["labels"], self.tensors.get("weights"))
+    def rows(self) -> Predictions:
+        return Predictions(
+            self.tensors["preds"], self.tensors["labels"], self.tensors.get("weights")
+        )
 
     def encode(self) -> Tensor:
         arrays = {key: value.contiguous().cpu().numpy() for key, value in self.tensors.items()}

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import omnitorch as ot
-from omnitorch._cli import _predict
-from omnitorch._tables import _delimited
+from omnitorch._cli import predict as _predict
+from omnitorch._tables import delimited as _delimited
 from tests.cli.conftest import loans, omnitorch, refusal
 
 SAVED = Path(__file__).parent / "saved"

@@ -8,10 +8,10 @@ import torch
 import omnitorch as ot
 from benchmarks import rates
 from omnitorch import paper
-from omnitorch._learners.offline.mixture import Rounds
-from omnitorch._learners.offline.online_to_batch import _quantile_cuts
 from omnitorch.hypotheses import MLP, Finite, Linear, Stumps
-from tests.paper.streams import halves, model, problem
+from omnitorch.paper._mixture import Rounds
+from omnitorch.paper._online_to_batch import _quantile_cuts
+from tests.streams import halves, model, problem
 
 QUICK = {
     "online_to_batch": partial(paper.online_to_batch, rounds=100, rows_per_round=2),

@@ -12,7 +12,7 @@ import torch
 import omnitorch as ot
 from omnitorch import paper
 from omnitorch.hypotheses import Finite
-from tests.paper.streams import SETTINGS, forecaster, halves, model, play, problem, reload
+from tests.streams import SETTINGS, forecaster, halves, model, play, problem, reload
 
 SAVED = Path(__file__).parent / "saved"
 STREAMS = ["finite", "basis", "mlp", "learner"]

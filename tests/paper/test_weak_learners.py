@@ -9,7 +9,7 @@ import omnitorch as ot
 from omnitorch import losses, paper
 from omnitorch._game.basis import Basis
 from omnitorch.hypotheses import Finite, Linear
-from tests.paper.streams import halves, play, problem
+from tests.streams import halves, play, problem
 
 
 def signs(rows, columns, seed=0):

@@ -1,0 +1,48 @@
+"""Searching the features for a violation of multiaccuracy."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omnitorch._audit.bounds import margin
+from omnitorch._audit.findings import SignificanceTests
+from omnitorch._audit.report import Finding
+from omnitorch._core import checks
+from omnitorch._measures import Predictions, read_tests
+
+_TRAINING_ROWS = 100_000
+_CHUNK = 2**14
+_NOTE = "Found by an auditor and scored on rows that it never saw: a lower bound for its class."
+
+
+def read_features(rows: Predictions, features: Any) -> Tensor:
+    features = torch.atleast_1d(checks.convert(features, "features"))
+    features = checks.as_tensor(rows.aligned(features, "features"), "features")
+    return features[:, None] if features.ndim == 1 else features
+
+
+def search(examiner: SignificanceTests, features: Tensor, hypotheses: Any) -> tuple[Finding, float]:
+    """The auditor's held-out error, and a lower confidence bound on the multiaccuracy error."""
+    rows, generator = examiner.rows, examiner.generator
+    if len(rows) < 4:
+        raise ValueError(f"too few rows: an audit with features needs 4, and has {len(rows)}")
+    if hypotheses is None:
+        from omnitorch.hypotheses import MLP
+
+        hypotheses = MLP()
+    order = torch.from_numpy(generator.permutation(len(rows)))
+    count = min(len(rows) // 2, _TRAINING_ROWS)
+    seen, unseen = order[:count], order[count:].sort().values
+    seed = int(generator.integers(2**31))
+    auditor = hypotheses.minimize(features[seen], -rows.residuals[seen].float(), seed=seed)
+    with torch.no_grad():
+        values = torch.cat([auditor(features[part]) for part in unseen.split(_CHUNK)])
+
+    held_out = SignificanceTests(rows.select(unseen), examiner.level, generator)
+    test = read_tests(held_out.rows, values, "the auditor's values")
+    found = held_out.largest_sum("auditor's multiaccuracy error", [test])
+    terms = held_out.rows.residuals * test.values[:, 0]
+    slack = margin(terms, held_out.total, examiner.level, walks=0, sums=1)
+    return replace(found, note=_NOTE), max(found.value - slack, 0.0)

@@ -1,0 +1,49 @@
+"""The ordinary network that is trained when a table brings no scores."""
+
+import copy
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+from tqdm import trange
+
+from omnitorch._core import generator_for
+from omnitorch._lightning import Split
+from omnitorch._oracles import Perceptron
+
+_BATCH_ROWS = 256
+_CHECK_EVERY = 25
+_PATIENCE = 10  # Checks without a gain.
+
+
+def untrained(width: int, seed: int) -> Perceptron:
+    return Perceptron.random([width, 128, 128], generator=generator_for(seed, 0))
+
+
+def train(network: Perceptron, rows: Split, seed: int, *, steps: int, stop_early: bool) -> None:
+    """Adam on the log-loss. To stop early, an eighth of the rows are watched, not trained on."""
+    weights = torch.ones_like(rows.y) if rows.weights is None else rows.weights
+    weights = weights / weights.mean()
+
+    def loss(chosen: Tensor | slice) -> Tensor:
+        logits = network(rows.x[chosen])[:, 0]
+        return binary_cross_entropy_with_logits(logits, rows.y[chosen], weights[chosen])
+
+    watched = min(max(len(rows.y) // 8, 1), 20_000) if stop_early else 0
+    generator = generator_for(seed, 1)
+    optimizer = torch.optim.Adam(network.parameters(), lr=1e-3)
+    best_loss, best_step, best_state = torch.inf, 0, network.state_dict()
+    for step in trange(1, steps + 1, desc="base network", delay=1, mininterval=1, leave=False):
+        optimizer.zero_grad()
+        loss(torch.randint(watched, len(rows.y), (_BATCH_ROWS,), generator=generator)).backward()
+        optimizer.step()
+        if watched and step % _CHECK_EVERY == 0:
+            with torch.no_grad():
+                current = float(loss(slice(watched)))
+            if current < best_loss:
+                best_loss, best_step = current, step
+                best_state = copy.deepcopy(network.state_dict())
+            elif step - best_step >= _PATIENCE * _CHECK_EVERY:
+                break
+    optimizer.zero_grad()
+    network.load_state_dict(best_state)

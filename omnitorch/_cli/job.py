@@ -1,0 +1,134 @@
+"""The job that `fit` and `demo` share: from a table, through a Trainer, to a tested predictor."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm, TQDMProgressBar
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from omnitorch._cli import base_network
+from omnitorch._cli.figures import before_and_after, figures
+from omnitorch._lightning import OmniDataModule, OmniModule, TableDataModule, ranks_of
+from omnitorch._messages import TableError, note
+
+_FEWEST_ROWS = 20
+_PURPOSES = {"base": "train the base network", "train": "fit the predictor", "test": "test it"}
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Without Lightning's banners, and its advice on settings that the job chooses."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", category=FutureWarning, module="lightning|torch")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+class EpochBar(TQDMProgressBar):
+    """Lightning's own bars write to stdout, where the results go."""
+
+    def __init__(self) -> None:
+        super().__init__(refresh_rate=20)
+
+    def init_train_tqdm(self) -> Tqdm:
+        return Tqdm(
+            desc="Training", file=sys.stderr, disable=self.is_disabled, bar_format=self.BAR_FORMAT
+        )
+
+    def init_sanity_tqdm(self) -> Tqdm:
+        return Tqdm(disable=True)
+
+    def init_validation_tqdm(self) -> Tqdm:
+        return Tqdm(disable=True)
+
+
+class StopWhenFinished(Callback):
+    """Ends the fit where `omnitorch.fit` would: when more oracle calls have stopped helping."""
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        game = cast(OmniModule, pl_module)._match.game
+        if game is not None and game.finished:
+            trainer.should_stop = True
+
+
+class Job(OmniDataModule):
+    """The rows of the fit. Without scores, it trains a base network when the Trainer starts."""
+
+    def __init__(
+        self,
+        table: TableDataModule,
+        *,
+        seed: int,
+        base_steps: int,
+        stop_early: bool,
+        **options: Any,
+    ) -> None:
+        x, y, weights = table.split("train")
+        super().__init__((x, y), weights=weights)
+        self.table, self.seed, self.options = table, seed, table.options | options
+        self.training: dict[str, Any] = {"steps": base_steps, "stop_early": stop_early}
+        self.network = None
+        if "model" not in self.options:
+            self.network = self.options["model"] = base_network.untrained(x.shape[1], seed)
+        self._check_sizes()
+        self.module = OmniModule(**self.options, seed=seed)
+
+    def _check_sizes(self) -> None:
+        outcomes = {name: self.table.split(name).y for name in _PURPOSES}
+        total = sum(map(len, outcomes.values()))
+        if len(torch.cat(list(outcomes.values())).unique()) < 2:
+            raise TableError("the target holds a single class: every row has the same outcome")
+        for name in ("train",) if self.network is None else ("base", "train"):
+            y = outcomes[name]
+            if len(y) < _FEWEST_ROWS or not 0 < y.sum() < len(y):
+                raise TableError(
+                    f"too few rows: {len(y):,} of {total:,} are left to {_PURPOSES[name]}, "
+                    f"{int(y.sum()):,} of them positive, and it takes {_FEWEST_ROWS} with both "
+                    "outcomes; see data.base_fraction and data.test_fraction"
+                )
+        uses = [f"{len(y):,} {_PURPOSES[name]}" for name, y in outcomes.items() if len(y)]
+        note(f"of {total:,} rows, {', '.join(uses)}")
+
+    def setup(self, stage: str) -> None:
+        if (network := self.network) is None or self.trainer is None:
+            return
+
+        def trained() -> dict[str, Any]:
+            base_network.train(network, self.table.split("base"), self.seed, **self.training)
+            return network.state_dict()
+
+        # One rank trains, since machines that differ would end with networks that differ.
+        network.load_state_dict(ranks_of(self.trainer).first(trained))
+
+    def finish(self, trainer: Trainer, output: Path) -> None:
+        """Save the predictor, and print and log its test figures."""
+        predictor = self.module.predictor.cpu()
+        self.table.attach(predictor)
+        predictor.save(output)
+        test = self.table.split("test")
+        if len(test.y) and (test.weights is None or test.weights.any()):
+            with torch.no_grad():
+                scores = self.options["model"](test.x)[:, 0].double()
+            tests = self.options["features"](test.x)
+            before = figures(scores if self.network is None else scores.sigmoid(), test, tests)
+            after = figures(predictor(test.x).double(), test, tests)
+            print(f"{before_and_after(before, after, len(test.y))}\n")
+            for logger in trainer.loggers:
+                for stage, found in (("before", before), ("after", after)):
+                    named = {f"test_{stage}_{name}": value for name, value in found.items()}
+                    logger.log_metrics(named, trainer.global_step)

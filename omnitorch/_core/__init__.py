@@ -1,0 +1,29 @@
+"""What every layer uses: input checks, seeds, sums over ranks, stored modules, safe writes."""
+
+from omnitorch._core import checks
+from omnitorch._core.atomic import replacing
+from omnitorch._core.checks import as_matrix, check_count
+from omnitorch._core.digests import digest
+from omnitorch._core.ranks import ALONE, Ranks, together
+from omnitorch._core.seeds import borrowed_global_state, generator_for, seeded, uniform_like
+from omnitorch._core.stored import Columns, Stored, pack, tracing, unpack
+
+__all__ = [
+    "ALONE",
+    "Columns",
+    "Ranks",
+    "Stored",
+    "as_matrix",
+    "borrowed_global_state",
+    "check_count",
+    "checks",
+    "digest",
+    "generator_for",
+    "pack",
+    "replacing",
+    "seeded",
+    "together",
+    "tracing",
+    "uniform_like",
+    "unpack",
+]

@@ -1,0 +1,23 @@
+"""What the learners see of a row."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class View(NamedTuple):
+    logits: Tensor  # (N,) float32; 0 where there is no base model
+    features: Tensor  # (N, d): what the hypothesis class reads
+    groups: Tensor  # (N, G) float32 in [−1, 1]
+
+    def take(self, rows: Tensor | slice) -> "View":
+        return View(*(part[rows] for part in self))
+
+    def to(self, device: torch.device) -> "View":
+        return View(*(part.to(device) for part in self))
+
+
+def with_logit(view: View) -> Tensor:
+    """The features, and the base model's logit as a last column."""
+    return torch.cat([view.features, view.logits[:, None].to(view.features.dtype)], dim=1)

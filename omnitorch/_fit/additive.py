@@ -1,0 +1,235 @@
+"""Direct tests: a weight for each quantile stump of each feature, and of the base model's logit.
+
+Stumps are too many to earn their weights one oracle call at a time, so they are fitted together, by
+ridge-penalised logistic regression. Each feature has its own penalty, chosen to maximise the
+marginal likelihood (MacKay's updates), which is what lets a feature with no signal drop out.
+"""
+
+import torch
+from torch import Tensor
+
+from omnitorch._core import Ranks, Stored
+from omnitorch._data import Rows
+from omnitorch._fit.anchor import Anchor, step_length
+from omnitorch._oracles import Encoded, Ramps, thinned
+
+_COARSE_BINS = 16
+_FINE_BINS = 192
+_BUDGET = 400
+_MOST_FEATURES = 2048  # beyond this the solves, cubic in the width, would dominate the fit
+_CURVATURE_ROWS = 16_384  # for each fold
+
+
+class Additive(Stored, tag="additive"):
+    """A logit: the anchor, plus a piecewise-linear function of each column.
+
+    Its input is the features with the base model's logit as the last column. ``terms`` weigh the
+    anchor, the anchor without its tails, and 1.
+    """
+
+    anchor: Anchor
+    ramps: Ramps
+    heights: Tensor
+    terms: Tensor
+
+    def __init__(self, anchor: Anchor, ramps: Ramps, heights: Tensor, terms: Tensor) -> None:
+        super().__init__(anchor=anchor, ramps=ramps, heights=heights, terms=terms)
+
+    def forward(self, columns: Tensor) -> Tensor:
+        anchor = self.anchor(columns[:, -1].float())
+        logits = (
+            self.terms[0] * anchor + self.terms[1] * _trunk(anchor, self.anchor) + self.terms[2]
+        )
+        return logits + self.heights @ self.ramps.rises(columns)
+
+    def blend(self, weight: float, offset: float) -> "Additive":
+        """anchor + weight · (self − anchor) + offset."""
+        terms = weight * self.terms + self.terms.new_tensor([1 - weight, 0, offset])
+        return Additive(self.anchor, self.ramps, weight * self.heights, terms)
+
+
+def _trunk(logits: Tensor, anchor: Anchor) -> Tensor:
+    """A few wild logits would otherwise decide the slope for all the rows."""
+    return (logits - anchor.center).clamp(-5, 5)
+
+
+class _Design(Stored):
+    """The ramps; the sum of each column's ramps, which is its trend; the anchor's trunk; and 1.
+
+    Rows are encoded without the trends, which `widen` and `narrow` account for afterwards.
+    """
+
+    anchor: Anchor
+    ramps: Ramps
+
+    def __init__(self, anchor: Anchor, ramps: Ramps) -> None:
+        _, owners, counts = ramps.columns.cpu().unique(return_inverse=True, return_counts=True)
+        members = owners[:, None] == (counts > 2).nonzero()[:, 0]
+        super().__init__(anchor=anchor, ramps=ramps)
+        self.trends = trends = members * 2 * counts[owners, None].double().rsqrt()
+        # A block of coefficients shares one prior variance. A family of blocks pools its evidence:
+        # 0 is the columns of one or two ramps, 1 the others, 2 the trends, and 3 is not penalised.
+        self.blocks = torch.cat([owners, len(counts) + torch.arange(trends.shape[1] + 2)])
+        rest = torch.tensor([2] * trends.shape[1] + [3, 3])
+        self.families = torch.cat([(counts > 2).long(), rest])
+
+    def forward(self, columns: Tensor) -> Tensor:
+        ramps = self.ramps(columns).T
+        trunk = _trunk(self.anchor(columns[:, -1].float()), self.anchor)[None]
+        return torch.cat([ramps, trunk, torch.ones_like(trunk)]).T
+
+    def widen(self, sums: Tensor) -> Tensor:
+        """Sums over the encoded columns, along the last dimension, with the trends' put in."""
+        return torch.cat([sums[..., :-2], sums[..., :-2] @ self.trends, sums[..., -2:]], dim=-1)
+
+    def narrow(self, coefficients: Tensor) -> Tensor:
+        """The same function, as coefficients of the encoded columns."""
+        own, trends, terms = coefficients.split([*self.trends.shape, 2], dim=-1)
+        return torch.cat([own + trends @ self.trends.T, terms], dim=-1)
+
+    def additive(self, coefficients: Tensor) -> Additive:
+        own, terms = self.narrow(coefficients).to(self.ramps.scales).tensor_split([-2])
+        heights = own * self.ramps.scales
+        offset = terms[1] - heights @ self.ramps.centers
+        return Additive(
+            self.anchor, self.ramps, heights, torch.stack([0 * offset, terms[0], offset])
+        )
+
+
+class _Regression:
+    """Newton's method on one design. Vectors over the design are float64, on the CPU."""
+
+    def __init__(
+        self, design: _Design, rows: Rows, columns: Tensor, held_out: Tensor, ranks: Ranks
+    ) -> None:
+        self.design, self.rows, self.held_out, self.ranks = design, rows, held_out, ranks
+        self.inputs = Encoded(design, columns)
+        self.variances = torch.tensor([0.05, 0.05, 0.05, 10.0], dtype=torch.float64)[
+            design.families
+        ]
+        self.coefficients = torch.zeros(len(design.blocks), dtype=torch.float64)
+        self.coefficients[-2], self.coefficients[-1] = 1.0, design.anchor.center
+
+    @property
+    def ridge(self) -> Tensor:
+        return 1 / self.variances[self.design.blocks]
+
+    def start(self, logits: Tensor | None = None) -> None:
+        """Begin at the anchor, or as near to the given logits as this design comes."""
+        self.logits = self._product(self.coefficients) if logits is None else logits
+        self.measure_curvature()
+        if logits is not None:
+            probs = logits.sigmoid()
+            pull = self._correlate(probs * (1 - probs) * logits)
+            self.coefficients = _solve(_cholesky(self.curvatures.sum(0), self.ridge), pull)
+            self.logits = self._product(self.coefficients)
+
+    def measure_curvature(self) -> None:
+        local = _fold_curvatures(self.inputs, self.rows.weights, self.logits, self.held_out)
+        self.curvatures = self.design.widen(self.design.widen(self.ranks.sum(local)).mT)
+
+    def step(self, updates: int) -> None:
+        """Update the penalties this many times, and then take two steps on one curvature."""
+        curvature, slope = self.curvatures.sum(0), self._slope()
+        for _ in range(updates):
+            self._reestimate(curvature, slope + curvature @ self.coefficients)
+        ridge = self.ridge
+        factor = _cholesky(curvature, ridge)
+        for again in range(2):
+            pull = ridge * self.coefficients
+            move = _solve(factor, (self._slope() if again else slope) - pull)
+            change, penalty = self._product(move), (move @ pull, move @ (ridge * move) / 2)
+            length = step_length(self.rows, self.logits, change, self.ranks, penalty)
+            self.coefficients = self.coefficients + length * move
+            self.logits = self.logits + length * change
+
+    def without_each_fold(self) -> Tensor:
+        """One Newton step from the whole fit gives the logits of the fit without a fold."""
+        slopes = self._slope(~self.held_out) - self.ridge * self.coefficients
+        factors = _cholesky(self.curvatures.sum(0) - self.curvatures, self.ridge)
+        return self.logits + self._product(_solve(factors, slopes)).clamp(-4, 4)
+
+    def _product(self, vectors: Tensor) -> Tensor:
+        vectors = self.design.narrow(vectors)
+        return torch.cat([vectors.to(part) @ part.T for _, part in self.inputs], dim=-1)
+
+    def _correlate(self, values: Tensor) -> Tensor:
+        values = values * self.rows.weights
+        parts = [(values[..., own] @ part).cpu().double() for own, part in self.inputs]
+        return self.design.widen(self.ranks.sum(torch.stack(parts).sum(0)))
+
+    def _slope(self, mask: Tensor | float = 1.0) -> Tensor:
+        return self._correlate(mask * (self.rows.target - self.logits.sigmoid()))
+
+    def _reestimate(self, curvature: Tensor, pull: Tensor) -> None:
+        """One of MacKay's updates, on the quadratic model of the likelihood."""
+        blocks, families = self.design.blocks, self.design.families
+        covariance = torch.cholesky_inverse(_cholesky(curvature, self.ridge))
+        squares = blocks.bincount((covariance @ pull).square())
+        # How many of a block's coefficients the data determine, rather than the penalty.
+        self.determined = blocks.bincount((1 - covariance.diagonal() * self.ridge).clamp(min=0))
+        pooled = families.bincount(squares) / families.bincount(self.determined).clamp(min=1e-9)
+        # The penalties are chosen on all the rows, so held-out values cannot tell when they fit
+        # noise. The more blocks there are for the evidence, the more each leans on its family.
+        pooling = 0.25 + 8 * len(families) / curvature[-1, -1].clamp(min=1e-3)
+        updated = (squares + pooling * pooled[families]) / (self.determined + pooling)
+        self.variances = torch.where(families == 3, self.variances, updated.clamp(1e-8, 100))
+
+
+def fit_additive(
+    rows: Rows, columns: Tensor, anchor: Anchor, held_out: Tensor, ranks: Ranks
+) -> tuple[Additive, Tensor]:
+    """The fit on all the rows, and the (folds, N) logits of the fits that each leave a fold out.
+
+    A first fit on coarse bins shows which columns have fine structure, and those get more bins in
+    a second. ``held_out`` is (folds, N), and true where a row belongs to a fold.
+    """
+
+    def regression(bins: Tensor) -> _Regression:
+        ramps = ranks.first(lambda: Ramps.fit(columns, bins=bins, budget=_BUDGET, variance=0.15))
+        return _Regression(_Design(anchor, ramps), rows, columns, held_out, ranks)
+
+    bins = torch.full((columns.shape[1],), _COARSE_BINS)
+    if len(bins) > _MOST_FEATURES:
+        bins[:-1] = 0
+    coarse = regression(bins)
+    coarse.start()
+    coarse.step(updates=4)
+    used, counts = coarse.design.ramps.columns.cpu().unique(return_counts=True)
+    determined = coarse.determined[: len(used)]
+    wanted = (determined * (determined + 4)).round().long().clamp(4, _FINE_BINS)
+    bins[used] = torch.where(counts > 2, wanted, counts)
+    logits, variances, families = coarse.logits, coarse.variances, coarse.design.families
+    del coarse  # its encoded rows are large
+    fine = regression(bins)
+    if torch.equal(fine.design.families, families):
+        fine.variances = variances
+    fine.start(logits)
+    fine.step(updates=4)
+    fine.measure_curvature()
+    fine.step(updates=0)
+    return fine.design.additive(fine.coefficients), fine.without_each_fold()
+
+
+def _fold_curvatures(inputs: Encoded, weights: Tensor, logits: Tensor, held_out: Tensor) -> Tensor:
+    probs = logits.sigmoid()
+    roots = (weights * probs * (1 - probs)).sqrt()
+    curvatures = torch.zeros(len(held_out), inputs.width, inputs.width, dtype=torch.float64)
+    for curvature, mask in zip(curvatures, held_out, strict=True):
+        members = mask.nonzero()[:, 0]
+        sample = thinned(members, _CURVATURE_ROWS)
+        for own in sample.split(4096):
+            scaled = inputs[own].mul_(roots[own, None])
+            curvature += (scaled.T @ scaled).cpu()
+        curvature *= len(members) / max(len(sample), 1)
+    return curvatures
+
+
+def _cholesky(curvature: Tensor, ridge: Tensor) -> Tensor:
+    # The sums were taken in float32. The relative term outweighs their rounding errors.
+    diagonal = ridge + 1e-5 * curvature.diagonal(dim1=-2, dim2=-1)
+    return torch.linalg.cholesky(curvature + torch.diag_embed(diagonal))
+
+
+def _solve(factor: Tensor, vector: Tensor) -> Tensor:
+    return torch.cholesky_solve(vector[..., None], factor)[..., 0]

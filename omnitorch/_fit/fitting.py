@@ -1,0 +1,73 @@
+"""The main job in one call."""
+
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from omnitorch._fit.game import AnchoredGame
+from omnitorch._predictor import ModelAdapter, Predictor, read_rows
+from omnitorch.hypotheses import _as_hypotheses
+from omnitorch.losses import _as_loss_class
+
+
+def fit(
+    model: Any,
+    data: Any,
+    *,
+    output: str = "logits",
+    hypotheses: Any = None,
+    features: Any = None,
+    groups: Any = None,
+    losses: Any = None,
+    weights: Any = None,
+    scores: Any = None,
+    seed: int = 0,
+    max_epochs: int = 12,
+    progress: bool | None = None,
+) -> Predictor:
+    """Turn a binary model into one predictor for many losses.
+
+    Args:
+        model: A module or function from a batch to (N,), (N, 1) or (N, 2) values, or to an object
+            with ``.logits``. It is never changed. With None, start from ``scores`` or else from
+            the base rate.
+        data: Rows that the model was not trained on: ``(x, y)``, a Dataset or a DataLoader.
+        output: Whether the model and ``scores`` give ``"logits"`` or ``"probs"``.
+        hypotheses: The class to compete with: one of `omnitorch.hypotheses`, or a function that
+            builds a network. By default `MLP`.
+        features: What the hypotheses see: the name of a submodule of the model, or a callable on
+            ``x``. By default ``x`` itself.
+        groups: A callable from ``x`` to (N, K) tests in [−1, 1] that must come out unbiased.
+        losses: A loss class or a list of losses, whose basis is composed with the hypotheses. By
+            default all thresholds, which serve every proper or bounded-variation loss.
+        weights: (N,) row weights. A weight of 2 counts as two rows.
+        scores: (N,) outputs of a model that is not at hand. The predictor then needs ``scores=``.
+        seed: The same seed gives the same predictor.
+        max_epochs: The most oracle calls. The fit ends sooner when they stop helping.
+        progress: Whether to show a bar on stderr. By default, in a terminal or a notebook.
+
+    Example:
+        >>> import torch
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> x = torch.randn(500, 2, generator=generator)
+        >>> y = torch.bernoulli((3 * x[:, 0]).sigmoid(), generator=generator)
+        >>> omni = fit(lambda x: x[:, 1], (x, y))  # a model that reads the wrong column
+        >>> (omni(torch.tensor([[-2.0, 1.0], [2.0, -1.0]])) > 0.5).tolist()
+        [False, True]
+    """
+    if isinstance(max_epochs, bool) or not isinstance(max_epochs, int) or max_epochs < 0:
+        raise ValueError(f"max_epochs must be a whole number, 0 or more, got {max_epochs!r}")
+    hypotheses = _as_hypotheses(hypotheses)
+    losses = None if losses is None else _as_loss_class(losses)
+    viewer = ModelAdapter(
+        model, output=output, features=features, groups=groups, hypotheses=hypotheses
+    )
+    hidden = None if progress is None else not progress
+    with tqdm(total=max_epochs, desc="omnitorch", unit="epoch", disable=hidden) as bar:
+        rows = read_rows(viewer, data, weights=weights, scores=scores, seed=seed)
+        game = AnchoredGame(rows, hypotheses, losses=losses, seed=seed)
+        while game.epochs < max_epochs and not game.finished:
+            game.play_epoch()
+            bar.update()
+        bar.total = game.epochs
+    return Predictor(viewer, game.head())

@@ -1,1 +1,0 @@
-"""The learners, the predictor that they all return, and its file format."""

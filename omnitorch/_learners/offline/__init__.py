@@ -1,1 +1,0 @@
-"""The paper's offline algorithms, with its own settings."""

@@ -1,1 +1,0 @@
-"""Forecasters that learn from a stream (Algorithms 1, 3, 8 and 9)."""

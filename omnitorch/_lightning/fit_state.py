@@ -1,0 +1,146 @@
+"""A game under a Trainer: its options, what it has published, and its part of a checkpoint."""
+
+import copy
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+
+from omnitorch._core import ALONE, Ranks, digest, generator_for, pack, unpack
+from omnitorch._data import Rows
+from omnitorch._fit import AnchoredGame
+from omnitorch._predictor import ModelAdapter, Predictor
+from omnitorch.hypotheses import _as_hypotheses
+from omnitorch.losses import _as_loss_class
+
+FORMAT_VERSION = 1
+
+
+def ranks_of(trainer: Trainer) -> Ranks:
+    if trainer.world_size == 1:
+        return ALONE
+    return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+
+
+class FitState:
+    """A plain object, so that the base model stays out of Lightning's module tree.
+
+    The game holds the rows, so it exists only during a fit. Between fits its state is kept.
+
+    Attributes:
+        terms: What the game was played on. Its atoms have seen some folds and not others, so it can
+            go on only where the same rows fall into the same folds.
+    """
+
+    def __init__(
+        self, output: str, hypotheses: Any, features: Any, groups: Any, losses: Any, seed: int
+    ) -> None:
+        generator_for(seed)
+        self.output, self.features, self.groups, self.seed = output, features, groups, int(seed)
+        self.hypotheses = _as_hypotheses(hypotheses)
+        self.losses = None if losses is None else _as_loss_class(losses)
+        self.game: AnchoredGame | None = None
+        self.predictor: Predictor | None = None
+        self.figures: dict[str, float] = {}
+        self.terms: dict[str, Any] = {}
+        self._saved: dict[str, Any] | None = None
+
+    def viewer(self, model: Any) -> ModelAdapter:
+        options: dict[str, Any] = {"features": self.features, "groups": self.groups}
+        return ModelAdapter(model, output=self.output, hypotheses=self.hypotheses, **options)
+
+    def terms_of(self, rows: Rows, ranks: Ranks) -> dict[str, Any]:
+        labels = torch.tensor(int(digest([rows.target], str(ranks.index))[:10], 16))
+        return {
+            "number of processes": ranks.count,
+            "rows or their order": int(ranks.sum(labels)),
+            "number of features": rows.view.features.shape[1],
+            "number of groups": rows.view.groups.shape[1],
+            "hypotheses": type(self.hypotheses).__name__,
+            "output": self.output,
+            "seed": self.seed,
+        }
+
+    def seated(self, rows: Rows, ranks: Ranks, *, go_on: bool) -> AnchoredGame:
+        """A new game on these rows: from the start, or from where this one stands."""
+        game = AnchoredGame(rows, self.hypotheses, losses=self.losses, seed=self.seed, ranks=ranks)
+        state = self._game_state()
+        if go_on and state is not None:
+            _restore(game, state)
+        return game
+
+    def aside(self) -> AnchoredGame:
+        """A copy to play on, for moves that a resumed run would not repeat."""
+        assert self.game is not None
+        shared = (self.game.rows, self.hypotheses, self.losses)
+        return copy.deepcopy(self.game, {id(part): part for part in shared})
+
+    def publish(self, game: AnchoredGame, viewer: ModelAdapter) -> None:
+        self.figures = {f"heldout_{name}": value for name, value in game.figures().items()}
+        self.predictor = Predictor(viewer, game.head())
+
+    def rest(self) -> None:
+        """Let go of the rows."""
+        self._saved, self.game = self._game_state(), None
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {"predictor": self.predictor, "figures": self.figures, "terms": self.terms}
+        return {"format_version": FORMAT_VERSION, "game": self._game_state(), **pack(state)}
+
+    def load_state_dict(self, state: Any, model: Any, *, check_model: bool = True) -> None:
+        """Take a checkpoint's predictor and, if a game is seated, go on from the checkpoint's."""
+        version = state.get("format_version") if isinstance(state, dict) else None
+        if version is None:
+            raise ValueError("cannot load the checkpoint: omnitorch did not write it")
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"cannot load the checkpoint: it has format version {version!r}, and this release "
+                f"reads version {FORMAT_VERSION}; a newer checkpoint needs a newer omnitorch"
+            )
+        predictor = self._unpack(state["predictor"], model, check_model)
+        if self.game is not None and state["game"] is not None:
+            self.require(state["terms"], self.terms)
+            _restore(self.game, state["game"])
+        self.predictor, self.figures, self.terms = predictor, state["figures"], state["terms"]
+        self._saved = state["game"]
+        if predictor is not None:  # these are in the checkpoint, so need not be given again
+            self.output, self.features = predictor.viewer.output, predictor.viewer.features
+
+    @staticmethod
+    def require(saved: dict[str, Any], terms: dict[str, Any]) -> None:
+        for name, value in terms.items():
+            if saved.get(name) != value:
+                raise ValueError(
+                    f"cannot resume from the checkpoint: this run differs from it in its {name}"
+                )
+
+    def _unpack(self, packed: Any, model: Any, check_model: bool) -> Predictor | None:
+        if packed is None:
+            return None
+        supplied = {"model": model, "features": self.features, "groups": self.groups}
+        settled = packed["viewer"]["settled"]
+        if not check_model:
+            viewer = {**packed["viewer"], "settled": {**settled, "fingerprints": None}}
+            packed = {**packed, "viewer": viewer}
+        try:
+            predictor: Predictor = unpack(packed, {**supplied, "hypotheses": self.hypotheses})
+        except LookupError as error:
+            raise ValueError(f"cannot load the checkpoint: {error}") from None
+        predictor.viewer.settled = settled
+        return predictor
+
+    def _game_state(self) -> dict[str, Any] | None:
+        return self._saved if self.game is None else self.game.state_dict()
+
+
+def match_of(module: LightningModule) -> FitState | None:
+    """An `OmniModule`'s match, or None for any other module."""
+    match = getattr(module, "_match", None)
+    return match if isinstance(match, FitState) else None
+
+
+def _restore(game: AnchoredGame, state: dict[str, Any]) -> None:
+    try:
+        game.load_state_dict(state)
+    except (LookupError, RuntimeError) as error:
+        raise ValueError(f"the saved game was played with other hypotheses: {error}") from None

@@ -1,0 +1,87 @@
+"""Sums of the residuals against tests, and the test with the largest."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from omnitorch._core import checks
+from omnitorch._measures.groups import Tests, read_groups, read_tests
+from omnitorch._measures.levels import Levels
+from omnitorch._measures.predictions import Name, Predictions, checked_total
+from omnitorch._measures.suprema import threshold_sums
+
+WeightFunction = Callable[[Tensor], Any]
+
+
+class WorstTest(NamedTuple):
+    """The test that attains the multiaccuracy error."""
+
+    name: Name  # its name if it has one, otherwise its column's index
+    error: float
+    correlation: float  # mean(test · (y − p)): positive where the predictions are too low
+    threshold: float | None = None  # with thresholds: the test is +1 up to this score, −1 above
+
+
+def read_families(rows: Predictions, tests: Any, groups: Any) -> list[Tests]:
+    if tests is None and groups is None:
+        raise ValueError("multiaccuracy needs tests or groups")
+    families = [] if tests is None else [read_tests(rows, tests)]
+    return families + ([] if groups is None else read_groups(rows, groups))
+
+
+def residual_sums(rows: Predictions, families: list[Tests]) -> tuple[list[Name], Tensor]:
+    """The name of each test, and its Σ test · weight · (y − p)."""
+    names = [name for family in families for name in family.names]
+    if len(set(names)) < len(names):
+        raise ValueError("tests and groups must have different names; give them as mappings")
+    return names, torch.cat([family.sums(rows.residuals) for family in families])
+
+
+def worst_of_sums(names: list[Name], sums: Tensor, total: Any) -> WorstTest:
+    means = sums / checked_total(total)
+    index = int(means.abs().argmax())
+    return WorstTest(names[index], abs(float(means[index])), float(means[index]))
+
+
+def read_thresholded(rows: Predictions, tests: Any, groups: Any) -> tuple[list[Name], Tensor]:
+    if tests is None or groups is not None:
+        raise ValueError("thresholds=True takes scores as tests, and no groups")
+    return rows.table(tests, "tests")
+
+
+def worst_threshold(names: list[Name], pooled: Iterable[Levels]) -> WorstTest:
+    found = []
+    for name, levels in zip(names, pooled, strict=True):
+        means = threshold_sums(levels)[1:] / levels.total  # the first cut mirrors the last
+        cut = np.abs(means).argmax()
+        value = float(means[cut])
+        found.append(WorstTest(name, abs(value), value, float(levels.values[cut])))
+    return max(found, key=lambda test: test.error)
+
+
+def read_weight_functions(functions: Any) -> list[WeightFunction]:
+    if isinstance(functions, Mapping):
+        functions = functions.values()
+    found = list(functions) if isinstance(functions, Iterable) else [functions]
+    if callable(functions):
+        found = [functions]
+    if not found or not all(callable(function) for function in found):
+        raise ValueError("weight_functions must be a callable or a non-empty list of callables")
+    return found
+
+
+def weight_tests(rows: Predictions, functions: list[WeightFunction]) -> Tests:
+    """The weight functions' values at the predictions."""
+    name = "the output of a weight function"
+    blocks = []
+    for function in functions:
+        with torch.no_grad():
+            output = checks.convert(function(rows.probs.clone()), name)
+        blocks.append(rows.table(output.expand(len(rows)) if output.ndim == 0 else output, name)[1])
+    matrix = torch.cat([block.double() for block in blocks], dim=1)
+    if not matrix.isfinite().all():
+        raise ValueError(f"{name} must be finite")
+    return Tests(list(range(matrix.shape[1])), matrix)

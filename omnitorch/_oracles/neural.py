@@ -1,0 +1,114 @@
+"""The neural ERM oracle, in steps small enough for Lightning's loop to drive."""
+
+import copy
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from omnitorch._core import Ranks, Stored, borrowed_global_state, generator_for
+from omnitorch._oracles.atoms import as_atom
+from omnitorch._oracles.encoding import Encoded
+from omnitorch._oracles.networks import Networks, UserNetworks
+from omnitorch._oracles.oracle import Oracle
+from omnitorch.losses import LossClass
+
+
+class Training(NamedTuple):
+    steps: int
+    batch_size: int | None
+    learning_rate: float
+    sharp: bool
+
+
+class NeuralOracle(Oracle):
+    """One call is `aim`, an optimiser step on `loss` for each of `batches`, and `atom`.
+
+    Each call starts from the hidden layers of the one before. Its batches depend on the seed and
+    on `calls` alone, so a resumed run draws the same ones.
+    """
+
+    def __init__(
+        self,
+        inputs: Encoded,
+        networks: Networks,
+        training: Training,
+        losses: LossClass | None,
+        ranks: Ranks,
+        seed: int,
+    ) -> None:
+        self.inputs, self.networks, self.training = inputs, networks, training
+        self.losses, self.ranks, self.seed = losses, ranks, seed
+        self.calls = 0
+        total = int(ranks.sum(torch.tensor(inputs.rows)))
+        # About three passes over the rows in a call: more, and a small table is learnt by heart.
+        size = training.batch_size or min(max(total * 16 // (5 * training.steps), 128), 8192)
+        self.batch_size = max(-(-size // ranks.count), 2)
+
+    def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
+        self.networks.clear_output()
+        self.aim(weights)
+        self.train()
+        return self.atom()
+
+    def aim(self, weights: Tensor) -> None:
+        """Set the (copies, rows) weights of the coming call."""
+        sizes = self.ranks.sum(weights.abs().mean(1)) / self.ranks.count
+        self.weights = weights
+        self._signed = (-weights / sizes.clamp(min=1e-30)[:, None]).T.contiguous()
+
+    def optimizer(self) -> torch.optim.Adam:
+        trained = [parameter for parameter in self.networks.parameters() if parameter.requires_grad]
+        fused = self.inputs.features.device.type in ("cpu", "cuda")
+        return torch.optim.Adam(trained, self.training.learning_rate, fused=fused or None)
+
+    def batches(self) -> Tensor:
+        """(steps, batch size) row numbers: shuffled passes over this rank's rows."""
+        generator = generator_for(self.seed, self.calls, self.ranks.index)
+        wanted, rows = self.training.steps * self.batch_size, self.inputs.rows
+        passes = [torch.randperm(rows, generator=generator) for _ in range(-(-wanted // rows))]
+        return torch.cat(passes)[:wanted].view(self.training.steps, -1)
+
+    def learning_rate(self, step: int) -> float:
+        return self.training.learning_rate * min(1.0, 2 - 2 * step / self.training.steps)
+
+    def loss(self, batch: Tensor, step: int) -> Tensor:
+        """Weighted cross-entropy on one row of `batches`."""
+        batch = batch.to(self._signed.device)
+        signed = self._signed.index_select(0, batch)
+        # A user's network may hold dropout, which draws from the global generator.
+        with (
+            borrowed_global_state(generator_for(self.seed, self.calls, step, 0), batch.device)
+            if isinstance(self.networks, UserNetworks)
+            else nullcontext(),
+            torch.autocast(batch.device.type, enabled=False),
+        ):
+            outputs = self.networks(self.inputs[batch])
+            return binary_cross_entropy_with_logits(outputs, (signed > 0).float(), signed.abs())
+
+    def train(self) -> None:
+        """The call's steps in a plain loop, with the gradients averaged over the ranks."""
+        optimizer = self.optimizer()
+        (group,) = optimizer.param_groups
+        self.networks.train()
+        with torch.enable_grad():
+            for step, batch in enumerate(self.batches()):
+                group["lr"] = self.learning_rate(step)
+                self.loss(batch, step).backward()
+                for parameter in group["params"] if self.ranks.count > 1 else ():
+                    if parameter.grad is not None:
+                        parameter.grad = self.ranks.sum(parameter.grad) / self.ranks.count
+                optimizer.step()
+                optimizer.zero_grad()
+
+    def atom(self) -> tuple[Stored, Tensor]:
+        """End the call: a frozen copy of the networks, composed with a basis function."""
+        self.calls += 1
+        networks = copy.deepcopy(self.networks).eval()
+        for buffer in networks.buffers() if self.ranks.count > 1 else ():
+            buffer.copy_(self.ranks.first(buffer.clone))  # running statistics differ by rank
+        return as_atom(
+            networks, self.inputs, self.weights, self.losses, self.training.sharp, self.ranks
+        )

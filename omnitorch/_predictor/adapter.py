@@ -1,0 +1,231 @@
+"""From a user's batch to what the learners see: a logit, features and groups for each row."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from omnitorch._core import Stored, as_matrix, checks, tracing
+from omnitorch._data import View, as_inputs, tensors_in
+from omnitorch._predictor import calling
+from omnitorch._predictor.fingerprints import answers_differ, fingerprint, probe
+from omnitorch.hypotheses import Finite, HypothesisClass
+
+_ROLES = ("model", "features", "groups")
+
+
+class ModelAdapter(Stored, tag="viewer"):
+    """Holds the user's code, and runs it without changing it.
+
+    The model is the user's own object. It runs in evaluation mode and gets its modes back, and it
+    is copied before a move to another device. A learner calls `settle` after its first rows,
+    and from then on batches must be shaped like those.
+    """
+
+    model: Any
+    features: Any
+    groups: Any
+
+    def __init__(
+        self,
+        model: Any = None,
+        *,
+        output: str = "logits",
+        features: Any = None,
+        groups: Any = None,
+        hypotheses: HypothesisClass | None = None,
+    ) -> None:
+        if output not in ("logits", "probs"):
+            raise ValueError(f'output must be "logits" or "probs", got {output!r}')
+        if not (model is None or callable(model)):
+            raise TypeError(
+                f"model must be a module, a function or None, not a {type(model).__name__}; "
+                "for predictions that are already computed, pass None and scores="
+            )
+        if not (groups is None or callable(groups)):
+            raise TypeError("groups must be a callable from x to (N, K) values in [-1, 1]")
+        if isinstance(features, str):
+            names = dict(model.named_modules()) if isinstance(model, nn.Module) else {}
+            if features not in names:
+                known = ", ".join(map(repr, list(names)[1:][-12:])) or "none"
+                raise ValueError(f"features={features!r} is no submodule; the last are: {known}")
+        elif not (features is None or callable(features)):
+            raise TypeError("features must be a submodule's name, or a callable from x to features")
+        super().__init__(model=model, features=features, groups=groups)
+        self.output = output
+        self.finite = hypotheses if isinstance(hypotheses, Finite) else None
+        self.settled: dict[str, Any] = {}
+        self._owned = False
+
+    def settle(
+        self, view: View, *, scored: bool, columns: int | None, keys: list[Any] | None = None
+    ) -> None:
+        """Remember the rows' shape and the model's weights.
+
+        Args:
+            view: Any rows that the learner saw.
+            scored: Whether they came with ``scores=``.
+            columns: What `columns_of` gave for their inputs.
+            keys: The inputs' names, to pick them out of a dict that holds a target too.
+        """
+        self.settled = {
+            "features": view.features.shape[1],
+            "groups": view.groups.shape[1],
+            "columns": columns,
+            "keys": keys,
+            "scored": scored,
+            "fingerprints": {role: fingerprint(getattr(self, role)) for role in _ROLES},
+        }
+
+    def columns_of(self, x: Any) -> int | None:
+        """The width of a table that serves as the features, which every batch must then have."""
+        x = as_inputs(x)
+        return (
+            x.shape[1] if self.features is None and isinstance(x, Tensor) and x.ndim == 2 else None
+        )
+
+    def forward(self, x: Any, scores: Any = None) -> View:
+        x = as_inputs(x)
+        self._check_inputs(x, scores)
+        compiling = torch.compiler.is_dynamo_compiling()
+        evaluating = calling.evaluating_in_graph if compiling else calling.evaluating
+        with evaluating(self.model, self.features, self.groups):
+            logits, features = self._run_model(x, scores)
+            if callable(self.features):
+                features = calling.call(self.features, x)
+            elif self.features is None:
+                features = x
+            matrix = self._read(features, logits)
+            groups = matrix.new_zeros((matrix.shape[0], 0), dtype=torch.float32)
+            if self.groups is not None:
+                groups = _as_groups(calling.call(self.groups, x))
+        if logits is None:
+            logits = matrix.new_zeros(matrix.shape[0], dtype=torch.float32)
+        view = View(logits, matrix, groups).to(logits.device)
+        if not tracing():
+            source = "the model's output" if scores is None else "scores"
+            checks.same_length(**{source: logits, "features": matrix, "groups": groups})
+            for name in ("features", "groups"):
+                _check_width(name, getattr(view, name).shape[1], self.settled.get(name))
+        return view
+
+    def _check_inputs(self, x: Any, scores: Any) -> None:
+        if x is None and scores is None:
+            raise ValueError("x is None and there are no scores: there is nothing to predict from")
+        if scores is None and self.model is None and self.settled.get("scored"):
+            raise ValueError("this predictor was fitted on scores: pass the new rows' as scores=")
+        if scores is not None and self.model is None and self.settled.get("scored") is False:
+            raise ValueError("this predictor was fitted without scores, so it cannot use scores=")
+        columns = self.settled.get("columns")
+        if columns is not None and not tracing():
+            if not isinstance(x, Tensor) or (x.ndim != 2 and (x.ndim, columns) != (1, 1)):
+                found = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
+                raise ValueError(f"x must have shape (N, {columns} features), got {found}")
+            _check_width("features", x.shape[1] if x.ndim == 2 else 1, columns)
+
+    def _run_model(self, x: Any, scores: Any) -> tuple[Tensor | None, Tensor | None]:
+        output, embedding = scores, None
+        if isinstance(self.features, str):
+            own, embedding = calling.call_with_embedding(self.model, self.features, x)
+            output = own if scores is None else scores
+        elif scores is None and self.model is not None:
+            if self.features is None and isinstance(x, Tensor) and not tracing():
+                checks.as_tensor(x, "x")  # so that a NaN is blamed on the input, not on the model
+            output = calling.call(self.model, x)
+        elif scores is None:
+            return None, None
+        name = "the model's output" if scores is None else "scores"
+        return calling.as_logits(output, self.output, name, check=not tracing()), embedding
+
+    def _read(self, features: Any, logits: Tensor | None) -> Tensor:
+        if features is None and logits is not None:
+            return logits.new_zeros(logits.shape[0], 0)
+        if self.finite is not None:
+            return self.finite._read(features)
+        if not isinstance(features, Mapping | tuple):
+            return as_matrix(features, "x" if self.features is None else "features")
+        parts = [as_matrix(part, "features") for part in tensors_in(features)]
+        if not parts:
+            raise ValueError(
+                "x holds no tensors: say with features= what the hypotheses should see"
+            )
+        if not tracing():
+            checks.same_length(**{f"input {i}": part for i, part in enumerate(parts)})
+        return torch.cat(parts, dim=1)
+
+    def train(self, mode: bool = True) -> Self:
+        return self
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        tensors = [*self.parameters(), *self.buffers()]
+        if all(fn(tensor.detach().new_empty(0)).device == tensor.device for tensor in tensors):
+            return self
+        if not self._owned:
+            self._modules, self._owned = copy.deepcopy(self._modules), True
+        return super()._apply(fn, recurse)
+
+    def record_probe(self) -> None:
+        """Note the model's answers to some made-up rows, which tell apart what weights cannot."""
+        if not _travels(self.model):
+            self.settled["probe"] = probe(self.model, self.output, self.settled.get("columns"))
+
+    def _state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"output": self.output, "settled": self.settled}
+        for role in _ROLES:
+            part = getattr(self, role)
+            state[role] = part if _travels(part) else True
+        # True marks the user's code, which `_restore` must be given.
+        state["finite"] = None if self.finite is None else self.finite.tests is not None
+        return state
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
+        parts = {}
+        for role in _ROLES:
+            given, stored = supplied.get(role), state[role]
+            if stored is True and given is None:
+                raise LookupError(f"its {role} is code, which is never saved: pass it as {role}=")
+            if stored is None and given is not None:
+                raise LookupError(f"it was fitted without {role}=, so it cannot use one")
+            parts[role] = stored if given is None or isinstance(stored, str) else given
+            fitted = state["settled"].get("fingerprints")
+            if fitted and given is not None and fingerprint(given) != fitted[role]:
+                raise LookupError(
+                    f"it was fitted with a different {'base ' * (role == 'model')}{role}: "
+                    f"the weights of {role}= do not match"
+                )
+        if answers_differ(parts["model"], state["output"], state["settled"]):
+            raise LookupError(
+                "it was fitted with a different base model: model= gives other outputs"
+            )
+        finite = supplied.get("hypotheses") if state["finite"] else Finite()
+        if state["finite"] and (not isinstance(finite, Finite) or finite.tests is None):
+            raise LookupError("it was fitted with Finite(tests): pass the same hypotheses=")
+        hypotheses = None if state["finite"] is None else finite
+        viewer = cls(**parts, output=state["output"], hypotheses=hypotheses)
+        viewer.settled = state["settled"]
+        return viewer
+
+
+def _travels(part: Any) -> bool:
+    """Whether it goes into the file. Another predictor does not, since it holds the user's code."""
+    if isinstance(part, Stored):
+        return not any(isinstance(module, ModelAdapter) for module in part.modules())
+    return part is None or isinstance(part, str)
+
+
+def _as_groups(values: Any) -> Tensor:
+    if isinstance(values, Mapping):
+        values = tuple(values.values())
+    parts = values if isinstance(values, tuple | list) else [values]
+    groups = torch.cat([as_matrix(part, "groups") for part in parts], dim=1).float()
+    return groups if tracing() else checks.within(groups, "groups", -1, 1)
+
+
+def _check_width(name: str, found: int, fitted: int | None) -> None:
+    if fitted is not None and found != fitted:
+        raise ValueError(
+            f"wrong number of {name}: the predictor was fitted on {fitted}, but got {found}"
+        )

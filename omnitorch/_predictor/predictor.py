@@ -1,0 +1,108 @@
+"""The predictor that every learner returns."""
+
+import json
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from omnitorch._core import Stored, tracing
+from omnitorch._data import View, parts_of
+from omnitorch._predictor.adapter import ModelAdapter
+from omnitorch._predictor.file import write_file
+from omnitorch.losses import _as_loss
+
+_CHUNK_ROWS = 2048
+
+
+class Head(Stored):
+    """What a learner has learnt: a randomized map from a `View` to a probability for each row.
+
+    ``forward(view)`` is the mean of `sample`. Both give (N,) float32 and have at least one buffer,
+    whose device is where the view is sent.
+    """
+
+    def sample(self, view: View, generator: torch.Generator | None) -> Tensor:
+        raise NotImplementedError
+
+
+class Predictor(Stored, tag="predictor"):
+    """An omnipredictor. Learners build it; `omnitorch.load` reads it from a file.
+
+    Calling it gives (N,) float32 probabilities, without gradients. ``x`` is a batch as the base
+    model takes it, with several inputs as one tuple or dict. ``scores`` stands in for the base
+    model's output on that batch.
+    """
+
+    viewer: ModelAdapter
+    head: Head
+
+    def __init__(self, viewer: ModelAdapter, head: Head) -> None:
+        super().__init__(viewer=viewer, head=head)
+        self._extras: dict[str, Any] = {}
+        self.eval()
+
+    def forward(self, x: Any = None, scores: Any = None) -> Tensor:
+        """The mean of the randomized prediction: the same for a row every time."""
+        return self._predict(self.head, x, scores)
+
+    def sample(
+        self, x: Any = None, generator: torch.Generator | None = None, *, scores: Any = None
+    ) -> Tensor:
+        """One draw for each row from the paper's randomized predictor.
+
+        Without a generator the draws are fresh each time. The global random state is never used.
+        """
+        return self._predict(lambda view: self.head.sample(view, generator), x, scores)
+
+    def decide(self, x: Any = None, loss: Any = None, *, scores: Any = None) -> Tensor:
+        """The action of least expected loss for each row.
+
+        Args:
+            loss: One of `omnitorch.losses`, or a callable ``loss(actions, target)``.
+        """
+        if loss is None:
+            raise TypeError("decide needs a loss, such as omnitorch.losses.CostSensitive")
+        return _as_loss(loss).best_response(self(x, scores))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a safetensors file. Your own model and callables are not in it."""
+        self.viewer.record_probe()
+        write_file(self, path)
+
+    def train(self, mode: bool = True) -> Self:
+        """A predictor is always in evaluation mode."""
+        return super().train(False)
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        """Does nothing: a predictor has no gradients, and the base model is not its to change."""
+        return self
+
+    def _predict(self, head: Callable[[View], Tensor], x: Any, scores: Any) -> Tensor:
+        keys = self.viewer.settled.get("keys")
+        if (
+            isinstance(x, Mapping) and keys is not None
+        ):  # a batch as the fit read it, target and all
+            rest = parts_of({k: v for k, v in x.items() if k not in keys}, labelled=False)
+            scores = rest.get("scores") if scores is None else scores
+            x = {key: value for key, value in x.items() if key in keys} if keys else rest["x"]
+        if tracing():
+            return head(self.viewer(x, scores)).detach()
+        device = next(self.head.buffers()).device
+        with torch.no_grad():
+            view = self.viewer(x, scores)
+            with torch.autocast(device.type, enabled=False):
+                starts = range(0, max(len(view.logits), 1), _CHUNK_ROWS)
+                parts = [head(view.take(slice(i, i + _CHUNK_ROWS)).to(device)) for i in starts]
+        return torch.cat(parts).to(view.logits.device)
+
+    def _state(self) -> dict[str, Any]:
+        return {"viewer": self.viewer, "head": self.head, "extras": json.dumps(self._extras)}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
+        predictor = cls(state["viewer"], state["head"])
+        predictor._extras = json.loads(state["extras"])
+        return predictor

@@ -1,0 +1,93 @@
+"""Reading a user's data once: the base model scores it, and the results are kept."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omnitorch._core import ALONE, Ranks, checks, seeded, together
+from omnitorch._data import (
+    TUPLE_ADVICE,
+    Batch,
+    Prepare,
+    Rows,
+    View,
+    checked_rows,
+    is_column,
+    numbering,
+    read_batches,
+)
+from omnitorch._predictor.adapter import ModelAdapter
+
+_FEWEST_ROWS = 20
+
+
+def score_batch(viewer: ModelAdapter, batch: Batch) -> tuple[View, Tensor, Tensor]:
+    """A labelled batch's view, its target, and its weights as float64 on the CPU."""
+    assert batch.target is not None
+    try:
+        view = viewer(batch.x, batch.scores)
+    except (TypeError, AttributeError) as error:
+        if isinstance(batch.x, tuple) and is_column(batch.x[-1]):
+            error.add_note(f"Is this (x, y, weights)? In omnitorch {TUPLE_ADVICE}")
+        raise
+    checks.same_length(**{"the model's output": view.logits, "target": batch.target})
+    mass = torch.ones_like(batch.target) if batch.weights is None else batch.weights
+    return view, batch.target.to(view.logits.device), mass.cpu().double()
+
+
+def read_rows(
+    viewer: ModelAdapter,
+    data: Any,
+    *,
+    weights: Any = None,
+    scores: Any = None,
+    seed: int = 0,
+    ranks: Ranks = ALONE,
+    settle: bool = True,
+    fewest: int = _FEWEST_ROWS,
+    prepare: Prepare | None = None,
+) -> Rows:
+    """Check and score the data, which `batches.read` describes, and settle the viewer on it."""
+    views: list[View] = []
+    keys: list[Any] = []
+    targets, masses, columns, scored = [], [], None, False
+    with torch.no_grad(), seeded(seed):
+        stream = read_batches(data, weights=weights, scores=scores, ranks=ranks, prepare=prepare)
+        with together(ranks):
+            for numbers, batch in stream:
+                with numbering(numbers):
+                    view, target, mass = score_batch(viewer, batch)
+                if views and view.features.shape[1] != views[0].features.shape[1]:
+                    raise ValueError(
+                        "the number of features differs between batches: for inputs of varying "
+                        "length, say with features= what the hypotheses should see"
+                    )
+                columns, scored = viewer.columns_of(batch.x), batch.scores is not None
+                keys = list(batch.x) if isinstance(batch.x, Mapping) else []
+                views.append(view)
+                targets.append(target)
+                masses.append(mass)
+    empty = int(ranks.sum(torch.tensor(int(not views))))
+    if empty:
+        where = "" if empty == ranks.count else f" on {empty} of {ranks.count} ranks"
+        raise ValueError(f"the data has no rows{where}")
+    widths = torch.tensor([part.shape[1] for part in views[0][1:]])
+    if ranks.sum((ranks.sum(widths) != widths * ranks.count).sum()):
+        raise ValueError("the number of features or of groups differs between ranks")
+    with torch.inference_mode(False), torch.no_grad():
+        view = View(*(torch.cat(parts) for parts in zip(*views, strict=True)))
+        views.clear()
+        rows = checked_rows(view, torch.cat(targets), torch.cat(masses), ranks, fewest)
+    low, high = rows.view.logits.aminmax()
+    if viewer.output == "logits" and 0 <= low < high <= 1:
+        warnings.warn(
+            'the base model\'s "logits" all lie in [0, 1]: if they are probabilities, pass '
+            'output="probs"',
+            stacklevel=3,
+        )
+    if settle:
+        viewer.settle(rows.view, scored=scored, columns=columns, keys=keys)
+    return rows

@@ -1,0 +1,101 @@
+"""Online-to-batch conversion: Algorithm 3 on a sample, and the uniform mixture of its rounds."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from omnitorch._core import Stored, check_count
+from omnitorch._game import Basis
+from omnitorch._oracles import Linked, Picked, Raw, Step
+from omnitorch.hypotheses import Finite, Stumps
+from omnitorch.paper._mixture import Rounds, Transposed
+from omnitorch.paper._multiplicative_weights import MultiplicativeWeights
+from omnitorch.paper._sample import OfflinePredictor, Sample, read_sample
+
+
+def online_to_batch(
+    model: Any,
+    data: Any,
+    *,
+    hypotheses: Any = None,
+    output: str = "logits",
+    features: Any = None,
+    groups: Any = None,
+    losses: Any = None,
+    weights: Any = None,
+    scores: Any = None,
+    seed: int = 0,
+    rounds: int | None = None,
+    rows_per_round: int = 1,
+    max_cuts: int | None = 32,
+    max_members: int | None = 2048,
+    grid_size: int | None = None,
+) -> OfflinePredictor:
+    """Play online omniprediction once through the rows, and mix all of its predictors.
+
+    The weak learner is multiplicative weights over a cover of the class, built from the sample's
+    features. There is no anchor. The arguments that are not listed are those of `omnitorch.fit`.
+
+    Args:
+        model: None, or a base model, whose logit is one more feature for `Stumps`.
+        hypotheses: `Stumps` (the default) or `Finite`.
+        rounds: The most rounds. By default, as many as the rows allow.
+        rows_per_round: The paper has 1. With more, a round's payoff is their mean.
+        max_cuts: The stumps for each feature, at its quantiles. Every other stump differs from
+            one of them on at most 1 / max_cuts of the rows. None keeps every distinct cut.
+        max_members: Keep this many rounds' predictors, drawn at random, which adds an error of
+            about 1 / √max_members. None keeps all of them.
+        grid_size: The values that a draw can take. The paper has rounds + 1; by default about
+            4 √rounds, which gives the same rate.
+
+    Returns:
+        A predictor whose ``sample`` is the mixture and whose call is the mixture's mean. Its
+        ``summary`` has ``rounds``, ``members`` and ``cover``, the number of functions.
+    """
+    if not (hypotheses is None or isinstance(hypotheses, Finite | Stumps)):
+        raise TypeError(
+            "online_to_batch needs a class that it can cover, Stumps() or Finite(...); for a "
+            "neural class use oracle_efficient"
+        )
+    if max_cuts is not None:
+        check_count("max_cuts", max_cuts)
+    viewing = {"output": output, "features": features, "groups": groups}
+    sample = read_sample(
+        model, data, hypotheses, losses, seed, weights=weights, scores=scores, **viewing
+    )
+    game = Rounds(sample, len(sample.rows), rounds, rows_per_round, max_members, grid_size)
+    inputs, cover = sample.columns, _cover(sample, max_cuts)
+    numbers = torch.arange(len(cover(inputs[:1])))
+    learner = MultiplicativeWeights(horizon=game.horizon)
+    for index, span in game:
+        values, coefficients = cover(inputs[span]).double(), learner._coefficients(len(numbers))
+        game.keep(index, numbers, coefficients)
+        learner._reward(values @ game.play(coefficients @ values, span).double())
+    return game.predictor(Raw(), [cover], cover=len(numbers))
+
+
+def _cover(sample: Sample, max_cuts: int | None) -> Stored:
+    """The finite class that stands for the hypotheses, as one atom with a value for each member."""
+    inputs = sample.columns
+    if not inputs.shape[1]:
+        raise ValueError("the hypothesis class is empty: its features have no columns")
+    if isinstance(sample.hypotheses, Finite):
+        cover = Transposed(Basis.of(sample.losses) or Raw())
+        for part in inputs.split(4096):
+            cover(part)  # refuses scores outside [0, 1] before any round is played
+        return cover
+    cuts = [_quantile_cuts(column, max_cuts)[:-1] for column in inputs.T]
+    # Each column's last cut is the constant function, which is needed only once.
+    cuts[0] = torch.cat([cuts[0], inputs.new_tensor([torch.inf])])
+    picks = torch.repeat_interleave(torch.tensor([len(own) for own in cuts]))
+    return Linked(Picked(picks), Step(torch.cat(cuts), torch.ones(len(picks), dtype=torch.float32)))
+
+
+def _quantile_cuts(values: Tensor, count: int | None) -> Tensor:
+    """Values up to the largest, with at most 1 / count of the rows strictly between two."""
+    distinct = values.unique()
+    if count is None or len(distinct) <= count:
+        return distinct
+    ranks = (torch.arange(1, count + 1) * len(values) + count - 1) // count - 1
+    return values.sort().values[ranks].unique()

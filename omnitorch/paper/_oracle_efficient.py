@@ -1,0 +1,108 @@
+"""Oracle-efficient offline omniprediction (Algorithm 5), with the paper's own settings."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from omnitorch._core import Stored, check_count, digest
+from omnitorch._game import DOWAL, FrankWolfe
+from omnitorch._oracles import Oracle
+from omnitorch.paper._mixture import Rounds
+from omnitorch.paper._sample import OfflinePredictor, merged, read_sample
+
+_FAILURE_PROBABILITY = 0.05
+
+
+def oracle_efficient(
+    model: Any,
+    data: Any,
+    *,
+    hypotheses: Any = None,
+    output: str = "logits",
+    features: Any = None,
+    groups: Any = None,
+    losses: Any = None,
+    weights: Any = None,
+    scores: Any = None,
+    seed: int = 0,
+    rounds: int | None = None,
+    rows_per_round: int = 1,
+    calls_per_round: int | None = 8,
+    steps: Literal["fixed", "corrective"] = "fixed",
+    max_members: int | None = None,
+    grid_size: int | None = None,
+) -> OfflinePredictor:
+    """APCAL on one half of the rows against a DOWAL on the other, and the mixture of its rounds.
+
+    There is no anchor. The DOWAL follows the regularised leader with η = 1 / √T, solves each round
+    by Frank-Wolfe to a duality gap of η, and plays the mean of T ln(T / 0.05) atoms drawn from the
+    solution. The arguments that are not listed are those of `online_to_batch`.
+
+    Args:
+        model: None, or a base model, whose logit is one more feature unless the class is `Finite`.
+        hypotheses: Any class, by default `Stumps`.
+        rounds: The most rounds T. Each half has T · rows_per_round rows, and the rest are unused.
+        calls_per_round: The most oracle calls in a round. None is the paper's: as many as the gap
+            needs, which with fixed steps can be of the order of T^1.5.
+        steps: Frank-Wolfe's steps: the paper's 2 / (t + 1), or fully corrective ones, which reach
+            the gap in far fewer calls.
+
+    Returns:
+        A predictor whose ``sample`` is the mixture and whose call is the mixture's mean. Its
+        ``summary`` has ``rounds``, ``members``, ``oracle_calls`` and ``unconverged_rounds``, which
+        counts those that ran out of calls. The paper's bound needs that to be 0.
+    """
+    if steps not in ("fixed", "corrective"):
+        raise ValueError(f'steps must be "fixed" or "corrective", got {steps!r}')
+    if calls_per_round is not None:
+        check_count("calls_per_round", calls_per_round)
+    viewing = {"output": output, "features": features, "groups": groups}
+    sample = read_sample(
+        model, data, hypotheses, losses, seed, weights=weights, scores=scores, **viewing
+    )
+    game = Rounds(sample, len(sample.rows) // 2, rounds, rows_per_round, max_members, grid_size)
+    half = sample.part(game.rows, 2 * game.rows)
+    with torch.inference_mode(False):
+        oracle, inputs = _Numbered(half.oracle()), sample.columns
+        encoder = oracle.inner.inputs.encoder
+        # Dividing by a round's rows keeps the objective, and so the gap, on the paper's scale.
+        solver: FrankWolfe[int] = FrankWolfe(half.rows.weights[None] / rows_per_round)
+        dowal, step_size, unconverged = DOWAL(solver), game.horizon**-0.5, 0
+        draws = math.ceil(game.horizon * math.log(game.horizon / _FAILURE_PROBABILITY))
+        # Fixed steps reach a gap of ε within 27 m / ε calls, so this limit stops only rounding.
+        limit = calls_per_round or math.ceil(27 * game.horizon / step_size)
+        for index, span in game:
+            if index:
+                gap = solver.solve(
+                    dowal.labels, oracle, tolerance=step_size, max_calls=limit, steps=steps
+                )
+                unconverged += gap > step_size
+                solver.prune()
+            shares = dowal.resample(draws, sample.generator)[0].float()
+            game.keep(index, torch.tensor(solver.atoms, dtype=torch.int64), shares)
+            preds = game.mean(shares @ solver.atom_values[0], half.rows.view)
+            dowal.observe(half.rows.target - preds, step_size)
+            own = encoder(inputs[span])
+            values = [oracle.atoms[number](own) for number in solver.atoms]
+            game.play(shares @ torch.cat([shares.new_zeros(0, len(own)), *values]), span)
+    atoms = merged([oracle.atoms[number] for number in game.used_atoms().tolist()])
+    return game.predictor(encoder, atoms, oracle_calls=oracle.calls, unconverged_rounds=unconverged)
+
+
+class _Numbered:
+    """An oracle that answers with an atom's number, the same each time that it finds that atom."""
+
+    def __init__(self, inner: Oracle) -> None:
+        self.inner, self.calls = inner, 0
+        self.atoms: list[Stored] = []
+        self._numbers: dict[str, int] = {}
+
+    def __call__(self, weights: Tensor) -> tuple[int, Tensor]:
+        atom, values = self.inner(weights)
+        self.calls += 1
+        key = digest([*atom.parameters(), *atom.buffers()])
+        if self._numbers.setdefault(key, len(self.atoms)) == len(self.atoms):
+            self.atoms.append(atom)
+        return self._numbers[key], values
