@@ -5,6 +5,8 @@ ridge-penalised logistic regression. Each feature has its own penalty, chosen to
 marginal likelihood (MacKay's updates), which is what lets a feature with no signal drop out.
 """
 
+from enum import IntEnum
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,31 @@ _FINE_BINS = 192
 _BUDGET = 400
 _MOST_FEATURES = 2048  # beyond this the solves, cubic in the width, would dominate the fit
 _CURVATURE_ROWS = 16_384  # for each fold
+_CHUNK_ROWS = 4096
+_FEWEST_BINS = 4
+_RAMP_VARIANCE = 0.15
+_TRUNK = 5.0
+"""How far from the base rate's logit the anchor has a slope of its own."""
+_LARGEST_CHANGE = 4.0
+"""The most that leaving out a fold may move a logit. One Newton step is not trusted further."""
+_PENALTY_UPDATES = 4
+_VARIANCE_RANGE = (1e-8, 100.0)
+_POOLING, _POOLING_FOR_EACH_BLOCK = 0.25, 8.0
+
+
+class _Family(IntEnum):
+    """A block of coefficients shares one prior variance. A family of blocks pools its evidence."""
+
+    SHORT = 0  # a column of at most `_SHORT_RAMPS` ramps
+    CURVE = 1  # any other column's ramps
+    TREND = 2  # the sum of a curve's ramps
+    FREE = 3  # the anchor's trunk and the constant, whose variance stays as it starts
+
+
+_SHORT_RAMPS = 2
+_FIRST_VARIANCES = {_Family.SHORT: 0.05, _Family.CURVE: 0.05, _Family.TREND: 0.05, _Family.FREE: 10}
+_FREE_TERMS = 2
+_TRUNK_TERM, _CONSTANT_TERM = -2, -1
 
 
 class Additive(Stored, tag="additive"):
@@ -50,7 +77,7 @@ class Additive(Stored, tag="additive"):
 
 def _trunk(logits: Tensor, anchor: Anchor) -> Tensor:
     """A few wild logits would otherwise decide the slope for all the rows."""
-    return (logits - anchor.center).clamp(-5, 5)
+    return (logits - anchor.center).clamp(-_TRUNK, _TRUNK)
 
 
 class _Design(Stored):
@@ -64,14 +91,15 @@ class _Design(Stored):
 
     def __init__(self, anchor: Anchor, ramps: Ramps) -> None:
         _, owners, counts = ramps.columns.cpu().unique(return_inverse=True, return_counts=True)
-        members = owners[:, None] == (counts > 2).nonzero()[:, 0]
+        members = owners[:, None] == (counts > _SHORT_RAMPS).nonzero()[:, 0]
         super().__init__(anchor=anchor, ramps=ramps)
         self.trends = trends = members * 2 * counts[owners, None].double().rsqrt()
-        # A block of coefficients shares one prior variance. A family of blocks pools its evidence:
-        # 0 is the columns of one or two ramps, 1 the others, 2 the trends, and 3 is not penalised.
-        self.blocks = torch.cat([owners, len(counts) + torch.arange(trends.shape[1] + 2)])
-        rest = torch.tensor([2] * trends.shape[1] + [3, 3])
-        self.families = torch.cat([(counts > 2).long(), rest])
+        own = [
+            _Family.CURVE if count > _SHORT_RAMPS else _Family.SHORT for count in counts.tolist()
+        ]
+        rest = [_Family.TREND] * trends.shape[1] + [_Family.FREE] * _FREE_TERMS
+        self.blocks = torch.cat([owners, len(own) + torch.arange(len(rest))])
+        self.families = torch.tensor(own + rest)
 
     def forward(self, columns: Tensor) -> Tensor:
         ramps = self.ramps(columns).T
@@ -80,20 +108,21 @@ class _Design(Stored):
 
     def widen(self, sums: Tensor) -> Tensor:
         """Sums over the encoded columns, along the last dimension, with the trends' put in."""
-        return torch.cat([sums[..., :-2], sums[..., :-2] @ self.trends, sums[..., -2:]], dim=-1)
+        own, terms = sums.tensor_split([-_FREE_TERMS], dim=-1)
+        return torch.cat([own, own @ self.trends, terms], dim=-1)
 
     def narrow(self, coefficients: Tensor) -> Tensor:
         """The same function, as coefficients of the encoded columns."""
-        own, trends, terms = coefficients.split([*self.trends.shape, 2], dim=-1)
+        own, trends, terms = coefficients.split([*self.trends.shape, _FREE_TERMS], dim=-1)
         return torch.cat([own + trends @ self.trends.T, terms], dim=-1)
 
     def additive(self, coefficients: Tensor) -> Additive:
-        own, terms = self.narrow(coefficients).to(self.ramps.scales).tensor_split([-2])
-        heights = own * self.ramps.scales
-        offset = terms[1] - heights @ self.ramps.centers
-        return Additive(
-            self.anchor, self.ramps, heights, torch.stack([0 * offset, terms[0], offset])
+        own, (slope, constant) = (
+            self.narrow(coefficients).to(self.ramps.scales).tensor_split([-_FREE_TERMS])
         )
+        heights = own * self.ramps.scales
+        offset = constant - heights @ self.ramps.centers
+        return Additive(self.anchor, self.ramps, heights, torch.stack([0 * offset, slope, offset]))
 
 
 class _Regression:
@@ -104,11 +133,12 @@ class _Regression:
     ) -> None:
         self.design, self.rows, self.held_out, self.ranks = design, rows, held_out, ranks
         self.inputs = Encoded(design, columns)
-        self.variances = torch.tensor([0.05, 0.05, 0.05, 10.0], dtype=torch.float64)[
-            design.families
-        ]
+        self.variances = torch.tensor(
+            [_FIRST_VARIANCES[family] for family in design.families.tolist()], dtype=torch.float64
+        )
         self.coefficients = torch.zeros(len(design.blocks), dtype=torch.float64)
-        self.coefficients[-2], self.coefficients[-1] = 1.0, design.anchor.center
+        self.coefficients[_TRUNK_TERM] = 1.0
+        self.coefficients[_CONSTANT_TERM] = design.anchor.center
 
     @property
     def ridge(self) -> Tensor:
@@ -147,7 +177,9 @@ class _Regression:
         """One Newton step from the whole fit gives the logits of the fit without a fold."""
         slopes = self._slope(~self.held_out) - self.ridge * self.coefficients
         factors = _cholesky(self.curvatures.sum(0) - self.curvatures, self.ridge)
-        return self.logits + self._product(_solve(factors, slopes)).clamp(-4, 4)
+        return self.logits + self._product(_solve(factors, slopes)).clamp(
+            -_LARGEST_CHANGE, _LARGEST_CHANGE
+        )
 
     def _product(self, vectors: Tensor) -> Tensor:
         vectors = self.design.narrow(vectors)
@@ -171,9 +203,12 @@ class _Regression:
         pooled = families.bincount(squares) / families.bincount(self.determined).clamp(min=1e-9)
         # The penalties are chosen on all the rows, so held-out values cannot tell when they fit
         # noise. The more blocks there are for the evidence, the more each leans on its family.
-        pooling = 0.25 + 8 * len(families) / curvature[-1, -1].clamp(min=1e-3)
+        evidence = curvature[_CONSTANT_TERM, _CONSTANT_TERM].clamp(min=1e-3)
+        pooling = _POOLING + _POOLING_FOR_EACH_BLOCK * len(families) / evidence
         updated = (squares + pooling * pooled[families]) / (self.determined + pooling)
-        self.variances = torch.where(families == 3, self.variances, updated.clamp(1e-8, 100))
+        self.variances = torch.where(
+            families == _Family.FREE, self.variances, updated.clamp(*_VARIANCE_RANGE)
+        )
 
 
 def fit_additive(
@@ -186,7 +221,9 @@ def fit_additive(
     """
 
     def regression(bins: Tensor) -> _Regression:
-        ramps = ranks.first(lambda: Ramps.fit(columns, bins=bins, budget=_BUDGET, variance=0.15))
+        ramps = ranks.first(
+            lambda: Ramps.fit(columns, bins=bins, budget=_BUDGET, variance=_RAMP_VARIANCE)
+        )
         return _Regression(_Design(anchor, ramps), rows, columns, held_out, ranks)
 
     bins = torch.full((columns.shape[1],), _COARSE_BINS)
@@ -194,18 +231,18 @@ def fit_additive(
         bins[:-1] = 0
     coarse = regression(bins)
     coarse.start()
-    coarse.step(updates=4)
+    coarse.step(updates=_PENALTY_UPDATES)
     used, counts = coarse.design.ramps.columns.cpu().unique(return_counts=True)
     determined = coarse.determined[: len(used)]
-    wanted = (determined * (determined + 4)).round().long().clamp(4, _FINE_BINS)
-    bins[used] = torch.where(counts > 2, wanted, counts)
+    wanted = (determined * (determined + 4)).round().long().clamp(_FEWEST_BINS, _FINE_BINS)
+    bins[used] = torch.where(counts > _SHORT_RAMPS, wanted, counts)
     logits, variances, families = coarse.logits, coarse.variances, coarse.design.families
     del coarse  # its encoded rows are large
     fine = regression(bins)
     if torch.equal(fine.design.families, families):
         fine.variances = variances
     fine.start(logits)
-    fine.step(updates=4)
+    fine.step(updates=_PENALTY_UPDATES)
     fine.measure_curvature()
     fine.step(updates=0)
     return fine.design.additive(fine.coefficients), fine.without_each_fold()
@@ -218,7 +255,7 @@ def _fold_curvatures(inputs: Encoded, weights: Tensor, logits: Tensor, held_out:
     for curvature, mask in zip(curvatures, held_out, strict=True):
         members = mask.nonzero()[:, 0]
         sample = thinned(members, _CURVATURE_ROWS)
-        for own in sample.split(4096):
+        for own in sample.split(_CHUNK_ROWS):
             scaled = inputs[own].mul_(roots[own, None])
             curvature += (scaled.T @ scaled).cpu()
         curvature *= len(members) / max(len(sample), 1)

@@ -1,26 +1,25 @@
 """The main job in one call."""
 
-from typing import Any
-
 from tqdm.auto import tqdm
 
 from omnitorch._fit.game import AnchoredGame
 from omnitorch._predictor import ModelAdapter, Predictor, read_rows
 from omnitorch.hypotheses import _as_hypotheses
 from omnitorch.losses import _as_loss_class
+from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Losses, Model, Output
 
 
 def fit(
-    model: Any,
-    data: Any,
+    model: Model | None,
+    data: Data,
     *,
-    output: str = "logits",
-    hypotheses: Any = None,
-    features: Any = None,
-    groups: Any = None,
-    losses: Any = None,
-    weights: Any = None,
-    scores: Any = None,
+    output: Output = "logits",
+    hypotheses: Hypotheses | None = None,
+    features: Features | None = None,
+    groups: Groups | None = None,
+    losses: Losses | None = None,
+    weights: ArrayLike | None = None,
+    scores: ArrayLike | None = None,
     seed: int = 0,
     max_epochs: int = 12,
     progress: bool | None = None,
@@ -59,15 +58,15 @@ def fit(
         raise ValueError(f"max_epochs must be a whole number, 0 or more, got {max_epochs!r}")
     hypotheses = _as_hypotheses(hypotheses)
     losses = None if losses is None else _as_loss_class(losses)
-    viewer = ModelAdapter(
+    adapter = ModelAdapter(
         model, output=output, features=features, groups=groups, hypotheses=hypotheses
     )
     hidden = None if progress is None else not progress
     with tqdm(total=max_epochs, desc="omnitorch", unit="epoch", disable=hidden) as bar:
-        rows = read_rows(viewer, data, weights=weights, scores=scores, seed=seed)
+        rows = read_rows(adapter, data, weights=weights, scores=scores, seed=seed)
         game = AnchoredGame(rows, hypotheses, losses=losses, seed=seed)
         while game.epochs < max_epochs and not game.finished:
             game.play_epoch()
             bar.update()
         bar.total = game.epochs
-    return Predictor(viewer, game.head())
+    return Predictor(adapter, game.head())

@@ -6,23 +6,21 @@ through the DOWAL that did not train on it.
 """
 
 import copy
-import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
-from torch import Tensor
 
-from omnitorch._core import ALONE, Ranks, Stored, generator_for, pack, unpack
+from omnitorch._core import ALONE, Ranks, generator_for, pack, unpack
 from omnitorch._data import Rows, with_logit
 from omnitorch._fit.additive import fit_additive
 from omnitorch._fit.anchor import fit_anchor
 from omnitorch._fit.folds import FOLDS, design_effect, first_copies, folds
 from omnitorch._fit.head import AnchoredHead
-from omnitorch._fit.held_out_apcal import LEAST_WEIGHT, HeldOutAPCAL
-from omnitorch._game import DOWAL, FrankWolfe
-from omnitorch._oracles import Encoded, NeuralOracle
+from omnitorch._fit.held_out_apcal import HeldOutAPCAL
+from omnitorch._fit.weak_learners import DirectTests, OracleLearner
+from omnitorch._oracles import NeuralOracle
 from omnitorch.hypotheses import HypothesisClass
 from omnitorch.losses import LossClass
 
@@ -62,13 +60,10 @@ class AnchoredGame:
     the same calls, except to `head` and `state_dict`.
 
     Attributes:
-        neural: The oracle if it is trained by gradient steps, else None.
+        learners: A weak learner for each hypothesis class.
         epochs: The epochs played.
         gain: How far the last epoch lowered the held-out log-loss.
     """
-
-    solver: FrankWolfe[Stored]
-    _gradient: Tensor
 
     def __init__(
         self,
@@ -82,14 +77,18 @@ class AnchoredGame:
         self.hypotheses, self.losses, self.seed, self.ranks = hypotheses, losses, seed, ranks
         self.device = rows.target.device
         self.epochs, self.gain = 0, 0.0
-        self.neural: NeuralOracle | None = None
-        self._seat(rows, None)
+        self.learners: list[OracleLearner] = []
+        self._start(rows, None)
+
+    @property
+    def neural(self) -> NeuralOracle | None:
+        """The oracle that is trained by gradient steps, if there is one."""
+        return next((learner.neural for learner in self.learners if learner.neural), None)
 
     @property
     def finished(self) -> bool:
         """Whether more epochs are unlikely to help. A network gets a second try at a first atom."""
-        tries = 2 if self.neural and not self.solver.atoms else 1
-        return self.epochs >= tries and self.gain < (1e-12 if self.oracle.exact else _SMALL_GAIN)
+        return all(map(self._is_spent, self.learners))
 
     @_exactly
     def play_epoch(self) -> None:
@@ -99,32 +98,17 @@ class AnchoredGame:
 
     @_exactly
     def finish_epoch(self) -> None:
-        """Take the oracle's atom into the combination, if it helps on held-out rows."""
-        atom, values = self.neural.atom() if self.neural else self.oracle(self._gradient)
-        solver, apcal = self.solver, self.referee.apcal
-        before, exponents = copy.copy(solver), apcal.exponents
-        before.atoms = list(solver.atoms)
-        loss = self.referee.total_loss()
-        if math.exp(exponents[1]) < 2 * LEAST_WEIGHT:
-            apcal.exponents = exponents.index_fill(0, torch.tensor(1), 0.0)
-        solver.add(atom, values)
-        self._play_rounds()
-        self.epochs, self.gain = self.epochs + 1, 0.0
-        gain = loss - self.referee.total_loss()
-        if gain >= _LEAST_GAIN:
-            self.gain = gain / self.referee.effective_rows
-            if self.neural:
-                self.neural.networks.clear_output()
-        else:
-            self.solver, apcal.exponents = before, exponents
-        self._aim()
+        """Take each oracle's atom into its combination, if it helps on held-out rows."""
+        self.gain = sum(map(self._try_atom, self.learners)) / self.forecaster.effective_rows
+        self.epochs += 1
+        self._prepare_calls()
 
     @_exactly
     def rebase(self, rows: Rows) -> None:
         """Go on against a changed base model, whose view of the same rows this is."""
-        self._seat(rows, self.state_dict())
+        self._start(rows, self.state_dict())
         self._play_rounds()
-        self._aim()
+        self._prepare_calls()
 
     @_exactly
     def figures(self) -> dict[str, float]:
@@ -132,136 +116,128 @@ class AnchoredGame:
 
         Multiaccuracy is over the constant, the groups, the atoms and the stumps' ramps.
         """
-        referee, rows = self.referee, self.referee.rows
-        residuals = rows.weights * (rows.target - referee.respond(referee.scores()))
-        atoms = (self.solver.atom_values * self.held_out[:, None]).sum(0)
-        parts = zip(self.columns.split(4096), residuals.split(4096), strict=True)
-        rises = torch.stack([self.additive.ramps.rises(part) @ own for part, own in parts]).sum(0)
+        forecaster, rows = self.forecaster, self.forecaster.rows
+        residuals = rows.weights * (rows.target - forecaster.respond(forecaster.scores()))
+        atoms = [(own.solver.atom_values * own.held_out[:, None]).sum(0) for own in self.learners]
+        parts = zip(with_logit(rows.view).split(4096), residuals.split(4096), strict=True)
+        ramps = self.direct.additive.ramps
+        rises = torch.stack([ramps.rises(part) @ own for part, own in parts]).sum(0)
         sums = [
-            residuals @ referee.functions[:, 2:],
-            atoms @ residuals,
+            residuals @ forecaster.tests,
+            torch.cat(atoms) @ residuals,
             2 * rises - residuals.sum(),
         ]
-        total = referee.effective_rows
+        total = forecaster.effective_rows
         return {
-            "log_loss": referee.total_loss() / total,
-            "calibration_error": referee.calibration_error(),
+            "log_loss": forecaster.total_loss() / total,
+            "calibration_error": forecaster.calibration_error(),
             "multiaccuracy_error": float(self.ranks.sum(torch.cat(sums)).abs().max()) / total,
         }
 
     @_exactly
     def head(self) -> AnchoredHead:
         """A copy that later epochs leave alone."""
-        weights = self.referee.apcal.weights()
-        coefficients = weights.weak[1] * self.solver.coefficients.T / FOLDS
+        forecaster, (learner,) = self.forecaster, self.learners
+        weights = forecaster.apcal.weights()
+        coefficients = forecaster.weight_of(learner) * learner.solver.coefficients.T / FOLDS
         used = coefficients.abs().amax(1) > 1e-6
         head = AnchoredHead(
-            self.additive.blend(float(weights.weak[0]), float(weights.tests[0])),
+            self.direct.additive.blend(forecaster.weight_of(self.direct), float(weights.tests[0])),
             weights.tests[1:].float(),
-            self.oracle.inputs.encoder,
+            learner.oracle.inputs.encoder,
             self.hypotheses._sees_logit,
-            [atom for atom, use in zip(self.solver.atoms, used, strict=True) if use],
+            [atom for atom, use in zip(learner.solver.atoms, used, strict=True) if use],
             coefficients[used].float(),
-            self.referee.apcal.remap(weights),
+            forecaster.apcal.remap(weights),
         )
         return copy.deepcopy(head).to(self.device)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain data, the same on every rank. What depends on the rows is computed again."""
+        (learner,), apcal = self.learners, self.forecaster.apcal
         state = {
             "epochs": self.epochs,
             "gain": self.gain,
-            "encoder": self.oracle.inputs.encoder,
-            "atoms": self.solver.atoms,
-            "coefficients": self.solver.coefficients,
-            "thresholds": self.referee.apcal.thresholds,
-            "exponents": self.referee.apcal.exponents,
-            "networks": self.neural.networks.state_dict() if self.neural else None,
+            "thresholds": apcal.thresholds,
+            "exponents": apcal.exponents,
+            **learner.state(),
         }
         return dict(pack(state))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._seat(self.rows, state)
+        self._start(self.rows, state)
 
     @_exactly
-    def _seat(self, rows: Rows, saved: dict[str, Any] | None) -> None:
+    def _start(self, rows: Rows, saved: dict[str, Any] | None) -> None:
         """Fit what depends on the rows alone, and start from nothing or from a saved state."""
-        state = unpack(saved, {"hypotheses": self.hypotheses})
+        state, ranks = unpack(saved, {"hypotheses": self.hypotheses}), self.ranks
         columns = with_logit(rows.view)
         given, first = rows, first_copies(rows.view.features)
-        held_out = folds(rows.target, first, generator_for(self.seed, 0, self.ranks.index))
-        anchor = fit_anchor(rows, self.ranks)
-        effect = design_effect(rows, first, anchor(rows.view.logits).sigmoid(), self.ranks)
+        held_out = folds(rows.target, first, generator_for(self.seed, 0, ranks.index))
+        anchor = fit_anchor(rows, ranks)
+        effect = design_effect(rows, first, anchor(rows.view.logits).sigmoid(), ranks)
         if effect > 1.02:  # repeats of a row are no new evidence
             rows = Rows(rows.view, rows.target, rows.weights / effect)
-            anchor = fit_anchor(rows, self.ranks)
-        additive, logits = fit_additive(rows, columns, anchor, held_out, self.ranks)
+            anchor = fit_anchor(rows, ranks)
+        additive, logits = fit_additive(rows, columns, anchor, held_out, ranks)
         anchored, own = anchor(rows.view.logits), (logits * held_out).sum(0)
         if state:
             thresholds = state["thresholds"]
         else:
-            thresholds = self.ranks.first(lambda: HeldOutAPCAL.place_thresholds(own))
-        referee = HeldOutAPCAL(rows, anchored, thresholds, self.ranks)
-        referee.functions[:, 0] = own - anchored
-        if state and state["exponents"].shape != referee.apcal.exponents.shape:
-            raise ValueError("the saved game was played with other groups than these")
+            thresholds = ranks.first(lambda: HeldOutAPCAL.place_thresholds(own))
         features = columns if self.hypotheses._sees_logit else rows.view.features
-        if self.neural is None:
-            self.oracle = self.hypotheses._oracle(
-                features,
-                generator=generator_for(self.seed, 1),
-                losses=self.losses,
-                copies=FOLDS,
-                ranks=self.ranks,
-            )
-            self.neural = self.oracle if isinstance(self.oracle, NeuralOracle) else None
-        self.rows, self.columns, self.held_out = given, columns, held_out
-        self.additive, self.corrections, self.referee = additive, logits - anchored, referee
-        self.solver = FrankWolfe[Stored](rows.weights * ~held_out, self.ranks)
+        # A Trainer's optimiser holds the networks, so their oracle must stay the same object.
+        oracle = self.neural or self.hypotheses._oracle(
+            features,
+            generator=generator_for(self.seed, 1),
+            losses=self.losses,
+            copies=FOLDS,
+            ranks=ranks,
+        )
+        direct = DirectTests(additive, logits - anchored)
+        learners = [OracleLearner(oracle, rows, held_out, ranks)]
+        forecaster = HeldOutAPCAL(rows, anchored, [direct, *learners], held_out, thresholds, ranks)
+        if state and state["exponents"].shape != forecaster.apcal.exponents.shape:
+            raise ValueError("the saved game was played with other groups than these")
+        self.rows, self.direct, self.learners, self.forecaster = given, direct, learners, forecaster
         if state:
-            self._resume(state, features)
+            self.epochs, self.gain = state["epochs"], state["gain"]
+            learners[0].restore(state, features, self.epochs)
+            forecaster.apcal.exponents = state["exponents"].cpu()
         else:
-            referee.play(16)
-        self._aim()
+            forecaster.play(16)
+        self._prepare_calls()
 
-    def _resume(self, state: dict[str, Any], features: Tensor) -> None:
-        self.epochs, self.gain = state["epochs"], state["gain"]
-        if self.neural:
-            self.neural.networks.load_state_dict(state["networks"])
-            self.neural.inputs, self.neural.calls = Encoded(state["encoder"], features), self.epochs
-        for atom in state["atoms"]:
-            self.solver.add(atom.to(self.device), self.oracle.values(atom))
-        self.solver.move_to(state["coefficients"].cpu())
-        self.referee.apcal.exponents = state["exponents"].cpu()
+    def _is_spent(self, learner: OracleLearner) -> bool:
+        tries = 2 if learner.neural and not learner.solver.atoms else 1
+        return self.epochs >= tries and self.gain < (1e-12 if learner.oracle.exact else _SMALL_GAIN)
+
+    def _try_atom(self, learner: OracleLearner) -> float:
+        """Keep the learner's next atom and return the log-likelihood that it adds, or return 0."""
+        forecaster = self.forecaster
+        combination, exponents = learner.solver.snapshot(), forecaster.apcal.exponents
+        loss = forecaster.total_loss()
+        forecaster.revive(learner)
+        learner.add_atom()
+        self._play_rounds()
+        gain = loss - forecaster.total_loss()
+        if gain < _LEAST_GAIN:
+            learner.solver.return_to(combination)
+            forecaster.apcal.exponents = exponents
+            return 0.0
+        if learner.neural:
+            learner.neural.networks.clear_output()
+        return gain
 
     def _play_rounds(self) -> None:
+        forecaster = self.forecaster
         for _ in range(3):
-            self.solver.correct(self._observe())
-            self._show_referee()
-            self.referee.play(2)
-        self.referee.play(12)
+            for learner in self.learners:
+                learner.correct(forecaster.fold_predictions(), forecaster.weight_of(learner))
+            forecaster.play(2)
+        forecaster.play(12)
 
-    def _show_referee(self) -> None:
-        self.referee.functions[:, 1] = (self.solver.values * self.held_out).sum(0)
-
-    def _aim(self) -> None:
-        """Give the oracle the Frank-Wolfe gradient for its next call."""
-        self._show_referee()
-        self._gradient = self.solver.gradient(self._observe())
-        if self.neural:
-            self.neural.aim(self._gradient)
-
-    def _observe(self) -> Tensor:
-        """Send each DOWAL its fold's residuals, and return its labels for Frank-Wolfe."""
-        referee, rows = self.referee, self.referee.rows
-        weights = referee.apcal.weights()
-        first, second = weights.weak.tolist()
-        shared = referee.anchor + referee.functions[:, 2:] @ weights.tests.to(referee.anchor)
-        preds = referee.respond(shared + first * self.corrections + second * self.solver.values)
-        # With a row's mass at its variance, and R'' about 1/2, this step size makes the mirror step
-        # a Newton step on log-loss, however rare the outcome is.
-        variances = preds * (1 - preds)
-        self.solver.masses = rows.weights * variances * ~self.held_out
-        dowal = DOWAL(self.solver, proximal=True)
-        dowal.observe(rows.target - preds, 1 / (2 * second * variances))
-        return dowal.labels
+    def _prepare_calls(self) -> None:
+        preds = self.forecaster.fold_predictions()
+        for learner in self.learners:
+            learner.prepare_call(preds, self.forecaster.weight_of(learner))

@@ -13,7 +13,7 @@ an atom's values are all (copies, rows).
 """
 
 from collections.abc import Callable
-from typing import Generic, Literal, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -29,6 +29,15 @@ def regularizer_gradient(values: Tensor) -> Tensor:
     return torch.log1p(values / 2)
 
 
+class Combination(NamedTuple, Generic[Atom]):
+    """A solver's state at one moment, which its later steps leave alone."""
+
+    atoms: tuple[Atom, ...]
+    atom_values: Tensor
+    coefficients: Tensor
+    values: Tensor
+
+
 class FrankWolfe(Generic[Atom]):
     """The combination c = Σ_j α_j s_j, with each atom's values on the rows. It starts at c = 0."""
 
@@ -38,6 +47,13 @@ class FrankWolfe(Generic[Atom]):
         self.atom_values = masses.new_zeros(len(masses), 0, masses.shape[1])
         self.coefficients = torch.zeros(len(masses), 0, dtype=torch.float64)
         self.values = torch.zeros_like(masses)
+
+    def snapshot(self) -> Combination[Atom]:
+        return Combination(tuple(self.atoms), self.atom_values, self.coefficients, self.values)
+
+    def return_to(self, snapshot: Combination[Atom]) -> None:
+        atoms, self.atom_values, self.coefficients, self.values = snapshot
+        self.atoms = list(atoms)
 
     def gradient(self, labels: Tensor) -> Tensor:
         """The row weights w for the ERM oracle, which minimises Σ_i w_i s(x_i)."""

@@ -24,7 +24,7 @@ class Training(NamedTuple):
 
 
 class NeuralOracle(Oracle):
-    """One call is `aim`, an optimiser step on `loss` for each of `batches`, and `atom`.
+    """One call is `set_weights`, an optimiser step on `loss` for each of `batches`, and `atom`.
 
     Each call starts from the hidden layers of the one before. Its batches depend on the seed and
     on `calls` alone, so a resumed run draws the same ones.
@@ -49,11 +49,11 @@ class NeuralOracle(Oracle):
 
     def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
         self.networks.clear_output()
-        self.aim(weights)
+        self.set_weights(weights)
         self.train()
         return self.atom()
 
-    def aim(self, weights: Tensor) -> None:
+    def set_weights(self, weights: Tensor) -> None:
         """Set the (copies, rows) weights of the coming call."""
         sizes = self.ranks.sum(weights.abs().mean(1)) / self.ranks.count
         self.weights = weights

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from omnitorch._core import ALONE, Ranks, Stored, as_matrix, checks, generator_for
 from omnitorch._oracles import Encoded, Oracle
 from omnitorch.losses import LossClass
+from omnitorch.typing import ArrayLike, Inputs
 
 
 class HypothesisClass(ABC):
@@ -18,7 +19,7 @@ class HypothesisClass(ABC):
     _sees_logit = False
     """Whether `fit` adds the base model's logit to the features as a last column."""
 
-    def minimize(self, features: Any, weights: Any, *, seed: int = 0) -> nn.Module:
+    def minimize(self, features: Inputs, weights: ArrayLike, *, seed: int = 0) -> nn.Module:
         """Call the ERM oracle once.
 
         Args:

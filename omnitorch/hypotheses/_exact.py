@@ -1,6 +1,6 @@
 """Hypothesis classes whose ERM oracle is exact."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from omnitorch._core import ALONE, Ranks, Stored, as_matrix, checks, tracing
 from omnitorch._oracles import Affine, ColumnOracle, Oracle, best_signed, search_for
 from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.losses import LossClass
+from omnitorch.typing import RowFunction
 
 
 class Finite(HypothesisClass):
@@ -22,9 +23,7 @@ class Finite(HypothesisClass):
             and the tests are the loss class's basis functions of them.
     """
 
-    def __init__(
-        self, tests: Callable[[Any], Any] | Sequence[Callable[[Any], Any]] | None = None
-    ) -> None:
+    def __init__(self, tests: RowFunction | Sequence[RowFunction] | None = None) -> None:
         members = tests if isinstance(tests, list | tuple) else [tests]
         if tests is not None and not (members and all(map(callable, members))):
             raise TypeError("Finite takes a callable that gives the tests' values, or several")
