@@ -4,17 +4,16 @@ from omnitorch._game.apcal import APCAL, Crossing, Remap, first_crossing, logit_
 from omnitorch._game.basis import Basis
 from omnitorch._game.dowal import DOWAL, drawn_shares
 from omnitorch._game.frank_wolfe import FrankWolfe
-from omnitorch._game.online import OnlineGame, Schedule, paper_game
-from omnitorch._game.online_gradient import OnlineGradient
-from omnitorch._game.weak import (
-    Hedge,
-    Resampled,
-    Signed,
-    WeakLearner,
-    as_learner,
-    read_features,
-    read_labels,
+from omnitorch._game.online import (
+    OnlineGame,
+    Schedule,
+    check_grid_size,
+    check_horizon,
+    logit_game,
+    paper_game,
 )
+from omnitorch._game.online_gradient import OnlineGradient
+from omnitorch._game.weak_learner import WeakLearner, as_learner, read_features, read_labels
 
 __all__ = [
     "APCAL",
@@ -22,17 +21,17 @@ __all__ = [
     "Basis",
     "Crossing",
     "FrankWolfe",
-    "Hedge",
     "OnlineGame",
     "OnlineGradient",
     "Remap",
-    "Resampled",
     "Schedule",
-    "Signed",
     "WeakLearner",
     "as_learner",
+    "check_grid_size",
+    "check_horizon",
     "drawn_shares",
     "first_crossing",
+    "logit_game",
     "logit_grid",
     "paper_game",
     "read_features",

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from omnitorch._core import Stored, checks, tracing
 from omnitorch._oracles import CURVE_STEPS, between
-from omnitorch.losses import LossClass, _as_loss_class
+from omnitorch.losses import _as_loss_class
+from omnitorch.typing import Losses
 
 
 class Basis(Stored, tag="basis"):
@@ -22,10 +23,10 @@ class Basis(Stored, tag="basis"):
         super().__init__(points=points, heights=heights)
 
     @classmethod
-    def of(cls, losses: object) -> "Basis | None":
+    def of(cls, losses: Losses | None) -> "Basis | None":
         if losses is None:
             return None
-        members: LossClass = _as_loss_class(losses)
+        members = _as_loss_class(losses)
         points = torch.linspace(0, 1, CURVE_STEPS + 1, dtype=torch.float32)
         if members._kind == "thresholds":
             count = members.basis(points[:1]).shape[1]

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from omnitorch._game.apcal import APCAL, Crossing, first_crossing, uniform_grid
+from omnitorch._core import check_count
+from omnitorch._game.apcal import APCAL, Crossing, first_crossing, logit_grid, uniform_grid
 
 _LARGEST_LOGIT = 12.0
 _LEAST_EXPONENT = -4.0
@@ -24,6 +25,10 @@ _STALENESS_WEIGHT = 32.0
 """c. The potential needs only 2, but late feedback then swings the forecast from end to end."""
 _BATCH_STEP = 4.0
 """The most that η times a batch's rows may be. More, and one update overshoots the bias it saw."""
+_GRID_SIZE = 1024
+# First weights, against an anchor of 1. They set how far one outcome moves the logit, so each kind
+# of constraint shares a budget. A weight that is needed grows exponentially from there.
+_LEARNER_PRIOR, _TESTS_PRIOR, _LARGEST_TEST_PRIOR, _THRESHOLDS_PRIOR = 1.0, 1.5, 0.125, 0.5
 
 
 @dataclass
@@ -58,7 +63,7 @@ class OnlineGame:
         self.apcal, self.schedule = apcal, schedule
         self.totals = np.zeros(len(apcal.exponents))
         self._grid, self._cuts = apcal.grid.numpy(), apcal.thresholds.numpy()
-        self.refresh()
+        self._refresh()
 
     def state(self) -> dict[str, Any]:
         names = ("grid", "anchor", "prior", "thresholds")
@@ -76,10 +81,10 @@ class OnlineGame:
         if not game.totals.shape == state["exponents"].shape == state["totals"].shape:
             raise ValueError("a stream needs one exponent and one total for each constraint")
         game.apcal.exponents, game.totals = state["exponents"], state["totals"].numpy()
-        game.refresh()
+        game._refresh()
         return game
 
-    def refresh(self) -> None:
+    def _refresh(self) -> None:
         """Work out the response to the current exponents."""
         self.weights = self.apcal.weights()
         self.levels = self.apcal.levels(self.weights).numpy()
@@ -114,7 +119,7 @@ class OnlineGame:
             weak = apcal.exponents.numpy()[: apcal.sizes[0]]
             np.maximum(weak, _LEAST_EXPONENT, out=weak)
         self.totals += payoffs
-        self.refresh()
+        self._refresh()
 
     def _stale_payoff(self, scores: np.ndarray, preds: np.ndarray, residuals: np.ndarray) -> float:
         """η d: the payoff of the predictions that the current weights would no longer make."""
@@ -139,3 +144,26 @@ def paper_game(horizon: int, grid_size: int | None, *, learners: int, tests: int
     intervals = min(horizon, math.ceil(4 * horizon**0.5)) if grid_size is None else grid_size - 1
     apcal = APCAL(uniform_grid(intervals), learners=learners, tests=tests)
     return OnlineGame(apcal, Schedule(horizon))
+
+
+def logit_game(
+    horizon: int | None, grid_size: int | None, *, anchor: float, learners: int, tests: int
+) -> OnlineGame:
+    """For an anchor or an unknown horizon: a grid even in logits, and small first weights."""
+    grid = logit_grid(grid_size or _GRID_SIZE)
+    each = min(_TESTS_PRIOR / max(tests, 1), _LARGEST_TEST_PRIOR)
+    priors = [_LEARNER_PRIOR] * learners + [each] * tests
+    priors += [_THRESHOLDS_PRIOR / len(grid)] * len(grid)
+    prior = torch.tensor(priors, dtype=torch.float64)
+    apcal = APCAL(grid, anchor=anchor, prior=prior, learners=learners, tests=tests)
+    return OnlineGame(apcal, Schedule(horizon))
+
+
+def check_horizon(horizon: int | None) -> int | None:
+    return None if horizon is None else check_count("horizon", horizon)
+
+
+def check_grid_size(grid_size: int | None) -> int | None:
+    if grid_size is not None and check_count("grid_size", grid_size) < 2:
+        raise ValueError("grid_size must be at least 2")
+    return grid_size

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import generator_for
-from omnitorch._game.weak import WeakLearner, read_features, read_labels
+from omnitorch._game.weak_learner import WeakLearner, read_features, read_labels
 from omnitorch._oracles import Networks, Perceptron, Standardized
 from omnitorch.hypotheses import MLP, Linear, _as_hypotheses, _NeuralClass
+from omnitorch.typing import ArrayLike, Hypotheses
 
 _BATCH_ROWS = 32
 _MOST_STEPS = 4
@@ -30,7 +31,7 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
         seed: Fixes the first parameters.
     """
 
-    def __init__(self, hypotheses: Any = None, *, seed: int = 0) -> None:
+    def __init__(self, hypotheses: Hypotheses | None = None, *, seed: int = 0) -> None:
         generator_for(seed)
         super().__init__()
         neural = _as_hypotheses(hypotheses)
@@ -46,14 +47,14 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
         self._rows = self._steps = 0
         self._means = self._variances = torch.zeros(1, dtype=torch.float64)
 
-    def forward(self, features: Any) -> Tensor:
+    def forward(self, features: ArrayLike) -> Tensor:
         matrix = read_features(features, self._width)
         if self.networks is None:
             return torch.zeros(len(matrix), dtype=torch.float32)
         with torch.no_grad():
             return self.networks(self._encode(matrix))[:, 0].tanh()
 
-    def update(self, features: Any, labels: Any) -> None:
+    def update(self, features: ArrayLike, labels: ArrayLike) -> None:
         matrix = read_features(features, self._width)
         labels = read_labels(labels, matrix)
         if not len(matrix):

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass
+from enum import IntEnum, auto
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -10,23 +12,55 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omnitorch._core import check_count, checks, generator_for
+from omnitorch._core import checks, generator_for
 from omnitorch._data import View, as_inputs
-from omnitorch._game import Basis, Crossing, OnlineGradient, WeakLearner, as_learner
+from omnitorch._game import (
+    Basis,
+    Crossing,
+    OnlineGame,
+    WeakLearner,
+    check_grid_size,
+    check_horizon,
+    logit_game,
+    paper_game,
+)
 from omnitorch._predictor import ModelAdapter, Predictor
-from omnitorch._stream.head import RoundInputs, Settings, StreamHead
-from omnitorch.hypotheses import Finite, _as_hypotheses
+from omnitorch._stream.head import Round, Settings, StreamHead
+from omnitorch._stream.learner_choice import choose_learner
+from omnitorch._stream.outcomes import read_outcomes
+from omnitorch.typing import ArrayLike, Features, Groups, Hypotheses, Inputs, Losses, Model, Output
 
 _CPU = torch.device("cpu")
 _REMEMBERED_VALUES = 2**20
-_MEAN, _DRAW, _UPDATE = range(3)
+
+
+class _Stage(IntEnum):
+    """The calls of one round, in their order."""
+
+    MEAN = auto()
+    DRAW = auto()
+    UPDATE = auto()
 
 
 class _Batch(NamedTuple):
     x: Any
     view: View
-    rows: RoundInputs
-    crossing: Crossing | None = None
+    round: Round
+
+
+class _Answer(NamedTuple):
+    """The last mean or draw, which a later stage reuses if it comes with the same rows."""
+
+    stage: _Stage
+    batch: _Batch
+    crossing: Crossing
+
+
+@dataclass
+class _Memory:
+    """Holds what changes on every call, since setting a module's own attribute is slow."""
+
+    last: _Answer | None = None
 
 
 class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
@@ -65,13 +99,13 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model | None = None,
         *,
-        hypotheses: Any = None,
-        output: str = "logits",
-        features: Any = None,
-        groups: Any = None,
-        losses: Any = None,
+        hypotheses: Hypotheses | None = None,
+        output: Output = "logits",
+        features: Features | None = None,
+        groups: Groups | None = None,
+        losses: Losses | None = None,
         learner: WeakLearner | None = None,
         anchor: float | None = None,
         horizon: int | None = None,
@@ -80,44 +114,62 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     ) -> None:
         if anchor is not None and not (isinstance(anchor, Real) and 0 <= anchor < math.inf):
             raise ValueError(f"anchor must be a finite number, 0 or more, got {anchor!r}")
-        check_grid_size(grid_size)
-        members = _as_hypotheses(hypotheses)
-        finite = isinstance(members, Finite)
-        if learner is not None and not (finite or hypotheses is None):
-            raise ValueError("with learner=, hypotheses must be Finite or left out")
+        choice = choose_learner(hypotheses, learner, seed)
         settings = Settings(
             anchor=None if anchor is None else float(anchor),
-            horizon=None if horizon is None else check_count("horizon", horizon),
-            grid_size=grid_size,
-            finite=finite,
-            sees_logit=learner is None and members._sees_logit,
+            horizon=check_horizon(horizon),
+            grid_size=check_grid_size(grid_size),
+            finite=choice.finite,
+            sees_logit=choice.sees_logit,
         )
-        if learner is not None:
-            learner = as_learner(learner)
-        elif not finite:
-            learner = OnlineGradient(members, seed=seed)
-        super().__init__(
-            ModelAdapter(
-                model, output=output, features=features, groups=groups, hypotheses=members
-            ),
-            StreamHead(settings, learner, Basis.of(losses), generator_for(seed, 1)),
+        adapter = ModelAdapter(
+            model,
+            output=output,
+            features=features,
+            groups=groups,
+            hypotheses=choice.hypotheses,
         )
-        self._recent: dict[int, _Batch] = {}
+        head = StreamHead(settings, choice.learner, Basis.of(losses), generator_for(seed, 1))
+        self._assemble(adapter, head)
 
-    def forward(self, x: Any = None, scores: Any = None) -> Tensor:
+    def _assemble(self, adapter: ModelAdapter, head: StreamHead) -> None:
+        """The whole construction, for a subclass or a file that brings its own parts."""
+        super().__init__(adapter, head)
+        self._memory = _Memory()
+
+    def _new_game(self, functions: int, has_base_model: bool) -> OnlineGame:
+        """Algorithm 3's game: thresholds, the weak learner, and the other functions as tests."""
+        settings, learners = self.head.settings, int(self.head.learner is not None)
+        horizon, grid_size, tests = settings.horizon, settings.grid_size, functions - learners
+        anchor = float(has_base_model) if settings.anchor is None else settings.anchor
+        if horizon is not None and not anchor:
+            return paper_game(horizon, grid_size, learners=learners, tests=tests)
+        return logit_game(horizon, grid_size, anchor=anchor, learners=learners, tests=tests)
+
+    def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
         """The mean of the draw that `sample` would make now."""
-        crossing, device = self._respond(x, scores, _MEAN)
+        crossing, device = self._respond(x, scores, _Stage.MEAN)
         return torch.as_tensor(crossing.mean(), device=device)
 
     def sample(
-        self, x: Any = None, generator: torch.Generator | None = None, *, scores: Any = None
+        self,
+        x: Inputs | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        scores: ArrayLike | None = None,
     ) -> Tensor:
         """One draw for each row. The default generator is the forecaster's own, from its seed."""
-        crossing, device = self._respond(x, scores, _DRAW)
+        crossing, device = self._respond(x, scores, _Stage.DRAW)
         return torch.as_tensor(crossing.sample(generator or self.head.generator), device=device)
 
     def update(
-        self, x: Any, preds: Any, target: Any, *, weights: Any = None, scores: Any = None
+        self,
+        x: Inputs | None,
+        preds: ArrayLike,
+        target: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        scores: ArrayLike | None = None,
     ) -> None:
         """Learn from outcomes. They may come late, in any order and in any grouping.
 
@@ -130,23 +182,13 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             weights: Row weights. A weight of 2 counts as two rows of this batch.
             scores: As they were given to `sample`.
         """
-        preds, target = _column(preds, "preds"), _column(target, "target")
-        labels = target == 1
-        # The shared checks word the refusals. Called on every round, they would take a tenth of it.
-        if not ((preds >= 0) & (preds <= 1)).all():
-            checks.within(torch.from_numpy(preds), "preds", 0, 1)
-        if not (target == labels).all():
-            checks.as_labels(target)
-        masses = np.ones(len(preds))
-        if weights is not None:
-            weights = checks.within(checks.as_weights(weights), "weights", 0, 1e20)
-            masses = weights.cpu().double().numpy()
-        batch = self._read(x, scores, _UPDATE)
-        checks.same_length(x=batch.rows.scores, preds=preds, target=target, weights=weights)
+        draws, labels, masses = read_outcomes(preds, target, weights)
+        batch, _ = self._read(x, scores, _Stage.UPDATE)
+        checks.same_length(x=batch.round.scores, preds=draws, target=labels, weights=masses)
+        masses = np.ones(len(draws)) if masses is None else masses
         with _in_full_precision():
-            self.head.update(batch.rows, preds.astype(np.float32), labels, masses)
-        self._recent.clear()
-        self._settle(batch, scores)
+            self.head.update(batch.round, draws, labels, masses)
+        self._accept(batch, scores)
 
     def errors(self) -> dict[str, float]:
         """The errors of the predictions given to `update` so far, as means over ``rows``.
@@ -155,75 +197,71 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         a finite class and the groups; ``weak_learner_error``, the residuals' correlation with what
         the learner played; ``log_loss`` and ``base_log_loss``, with probabilities clipped at 1e-4.
         """
-        viewer = self.viewer
+        adapter = self.viewer
         return self.head.errors(
-            based=viewer.model is not None or viewer.settled.get("scored", False)
+            has_base_model=adapter.model is not None or adapter.settled.get("scored", False)
         )
 
-    def _respond(self, x: Any, scores: Any, stage: int) -> tuple[Crossing, torch.device]:
-        batch = self._read(x, scores, stage)
-        crossing = batch.crossing or self.head.game.respond(batch.rows.scores)
-        self._settle(batch, scores)
-        self._recent.clear()
+    def _respond(
+        self, x: Inputs | None, scores: ArrayLike | None, stage: _Stage
+    ) -> tuple[Crossing, torch.device]:
+        batch, known = self._read(x, scores, stage)
+        crossing = known or batch.round.game.respond(batch.round.scores)
+        self._accept(batch, scores)
         if scores is None and _is_small(batch.x):
-            self._recent[stage] = batch._replace(crossing=crossing)
+            self._memory.last = _Answer(stage, batch, crossing)
         return crossing, batch.view.logits.device
 
-    def _read(self, x: Any, scores: Any, stage: int) -> _Batch:
+    def _read(
+        self, x: Any, scores: ArrayLike | None, stage: _Stage
+    ) -> tuple[_Batch, Crossing | None]:
         """A round's mean, draw and update share one pass of the model, if they share their rows."""
         x = as_inputs(checks.convert(x, "x") if isinstance(x, Real) else x)
         if isinstance(x, Tensor):
             width = self.viewer.settled.get("columns") or 0
             x = x[None] if x.ndim == 0 or (x.shape == (width,) and width > 1) else x
         if _is_small(x):
-            for earlier, batch in self._recent.items():
-                if earlier < stage and scores is None and _same(batch.x, x):
-                    return batch
+            last = self._memory.last
+            if last and last.stage < stage and scores is None and _same(last.batch.x, x):
+                return last.batch, last.crossing
             x = x.detach().clone()
         with torch.no_grad():
             x, view = self._view(x, scores)
         own = view if view.logits.is_cpu else view.to(_CPU)
         with _in_full_precision():
-            rows = self.head.read(own, anchored=scores is not None or self.viewer.model is not None)
-        return _Batch(x, view, rows)
+            rows, game = self.head.read(own), self.head.game
+            if game is None:
+                has_base_model = scores is not None or self.viewer.model is not None
+                game = self._new_game(rows.functions.shape[1], has_base_model)
+        return _Batch(x, view, Round(rows, game, game.scores(rows.logits, rows.functions))), None
 
-    def _view(self, x: Any, scores: Any) -> tuple[Any, View]:
-        viewer = self.viewer
+    def _view(self, x: Any, scores: ArrayLike | None) -> tuple[Any, View]:
+        adapter = self.viewer
         try:
-            view = viewer(x, scores)
+            view = adapter(x, scores)
         except (ValueError, IndexError, RuntimeError):
             # A vector is N rows of one feature, as in `fit`. If it cannot be that, it is one row.
-            if isinstance(x, Tensor) and x.ndim == 1 and viewer.settled.get("columns") is None:
+            if isinstance(x, Tensor) and x.ndim == 1 and adapter.settled.get("columns") is None:
                 with suppress(ValueError, IndexError, RuntimeError):
-                    return x[None], viewer(x[None], scores)
+                    return x[None], adapter(x[None], scores)
             raise
         if any(part.requires_grad for part in view):
             view = View(*(part.detach() for part in view))
         return x, view
 
-    def _settle(self, batch: _Batch, scores: Any) -> None:
-        if not self.head.started:
+    def _accept(self, batch: _Batch, scores: ArrayLike | None) -> None:
+        """End a call that was not refused. The first starts the game and fixes a row's shape."""
+        self._memory.last = None
+        if self.head.game is None:
             columns = self.viewer.columns_of(batch.x)
             self.viewer.settle(batch.view, scored=scores is not None, columns=columns)
-            self.head.started = True
+            self.head.start(batch.round.game)
 
     @classmethod
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
         live = cls.__new__(cls)
-        Predictor.__init__(live, state["viewer"], state["head"])
-        live._recent = {}
+        live._assemble(state["viewer"], state["head"])
         return live
-
-
-def check_grid_size(grid_size: int | None) -> None:
-    if grid_size is not None and check_count("grid_size", grid_size) < 2:
-        raise ValueError("grid_size must be at least 2")
-
-
-def _column(values: Any, name: str) -> np.ndarray:
-    tensor = checks.convert(values, name)
-    tensor = tensor if tensor.ndim == 1 else checks.flatten(tensor, name)
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def _is_small(x: Any) -> bool:

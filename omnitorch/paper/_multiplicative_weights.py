@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import check_count, checks
-from omnitorch._game import Basis, Hedge, WeakLearner, drawn_shares, read_features, read_labels
+from omnitorch._game import (
+    Basis,
+    WeakLearner,
+    check_horizon,
+    drawn_shares,
+    read_features,
+    read_labels,
+)
+from omnitorch.paper._hedge import Hedge
+from omnitorch.typing import ArrayLike, Losses
 
 
 class MultiplicativeWeights(WeakLearner, tag="multiplicative_weights"):
@@ -30,25 +39,25 @@ class MultiplicativeWeights(WeakLearner, tag="multiplicative_weights"):
     """
 
     def __init__(
-        self, *, losses: Any = None, signed: bool = True, horizon: int | None = None
+        self, *, losses: Losses | None = None, signed: bool = True, horizon: int | None = None
     ) -> None:
         super().__init__()
         self.basis, self.signed = Basis.of(losses), bool(signed)
-        self.horizon = None if horizon is None else check_count("horizon", horizon)
+        self.horizon = check_horizon(horizon)
         self._width: int | None = None
         self._hedge: Hedge | None = None
 
-    def forward(self, features: Any) -> Tensor:
+    def forward(self, features: ArrayLike) -> Tensor:
         values = self._values(read_features(features, self._width))
         return (values @ self._coefficients(values.shape[1])).clamp(-1, 1).float()
 
-    def sample(self, features: Any, generator: torch.Generator, draws: int = 1) -> Tensor:
+    def sample(self, features: ArrayLike, generator: torch.Generator, draws: int = 1) -> Tensor:
         values = self._values(read_features(features, self._width))
         chances = self._hedge_for(values.shape[1]).chances()
         shares = drawn_shares(chances, check_count("draws", draws), generator)
         return (values @ self._net(shares)).clamp(-1, 1).float()
 
-    def update(self, features: Any, labels: Any) -> None:
+    def update(self, features: ArrayLike, labels: ArrayLike) -> None:
         matrix = read_features(features, self._width)
         self._reward(read_labels(labels, matrix) @ self._values(matrix))
         self._width = matrix.shape[1]

@@ -1,7 +1,5 @@
 """Online-to-batch conversion: Algorithm 3 on a sample, and the uniform mixture of its rounds."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -9,22 +7,23 @@ from omnitorch._core import Stored, check_count
 from omnitorch._game import Basis
 from omnitorch._oracles import Linked, Picked, Raw, Step
 from omnitorch.hypotheses import Finite, Stumps
-from omnitorch.paper._mixture import Rounds, Transposed
 from omnitorch.paper._multiplicative_weights import MultiplicativeWeights
+from omnitorch.paper._rounds import Rounds
 from omnitorch.paper._sample import OfflinePredictor, Sample, read_sample
+from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Losses, Model, Output
 
 
 def online_to_batch(
-    model: Any,
-    data: Any,
+    model: Model | None,
+    data: Data,
     *,
-    hypotheses: Any = None,
-    output: str = "logits",
-    features: Any = None,
-    groups: Any = None,
-    losses: Any = None,
-    weights: Any = None,
-    scores: Any = None,
+    hypotheses: Hypotheses | None = None,
+    output: Output = "logits",
+    features: Features | None = None,
+    groups: Groups | None = None,
+    losses: Losses | None = None,
+    weights: ArrayLike | None = None,
+    scores: ArrayLike | None = None,
     seed: int = 0,
     rounds: int | None = None,
     rows_per_round: int = 1,
@@ -60,24 +59,44 @@ def online_to_batch(
         )
     if max_cuts is not None:
         check_count("max_cuts", max_cuts)
-    viewing = {"output": output, "features": features, "groups": groups}
     sample = read_sample(
-        model, data, hypotheses, losses, seed, weights=weights, scores=scores, **viewing
+        model,
+        data,
+        hypotheses=hypotheses,
+        output=output,
+        features=features,
+        groups=groups,
+        losses=losses,
+        weights=weights,
+        scores=scores,
+        seed=seed,
     )
-    game = Rounds(sample, len(sample.rows), rounds, rows_per_round, max_members, grid_size)
-    inputs, cover = sample.columns, _cover(sample, max_cuts)
+    apcal = Rounds(sample, len(sample.rows), rounds, rows_per_round, max_members, grid_size)
+    inputs, cover = sample.inputs, _cover(sample, max_cuts)
     numbers = torch.arange(len(cover(inputs[:1])))
-    learner = MultiplicativeWeights(horizon=game.horizon)
-    for index, span in game:
+    learner = MultiplicativeWeights(horizon=apcal.horizon)
+    for index, span in apcal:
         values, coefficients = cover(inputs[span]).double(), learner._coefficients(len(numbers))
-        game.keep(index, numbers, coefficients)
-        learner._reward(values @ game.play(coefficients @ values, span).double())
-    return game.predictor(Raw(), [cover], cover=len(numbers))
+        apcal.keep(index, numbers, coefficients)
+        learner._reward(values @ apcal.play(coefficients @ values, span).double())
+    return apcal.predictor(Raw(), [cover], cover=len(numbers))
+
+
+class Transposed(Stored, tag="transposed"):
+    """A module that gives (N, K) values, as an atom, which gives (K, N)."""
+
+    inner: Stored
+
+    def __init__(self, inner: Stored) -> None:
+        super().__init__(inner=inner)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.inner(inputs).T
 
 
 def _cover(sample: Sample, max_cuts: int | None) -> Stored:
     """The finite class that stands for the hypotheses, as one atom with a value for each member."""
-    inputs = sample.columns
+    inputs = sample.inputs
     if not inputs.shape[1]:
         raise ValueError("the hypothesis class is empty: its features have no columns")
     if isinstance(sample.hypotheses, Finite):

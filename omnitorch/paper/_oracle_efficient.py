@@ -1,31 +1,31 @@
 """Oracle-efficient offline omniprediction (Algorithm 5), with the paper's own settings."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import torch
-from torch import Tensor
 
-from omnitorch._core import Stored, check_count, digest
+from omnitorch._core import check_count
 from omnitorch._game import DOWAL, FrankWolfe
-from omnitorch._oracles import Oracle
-from omnitorch.paper._mixture import Rounds
-from omnitorch.paper._sample import OfflinePredictor, merged, read_sample
+from omnitorch.paper._atoms import NumberingOracle, join_atoms
+from omnitorch.paper._rounds import Rounds
+from omnitorch.paper._sample import OfflinePredictor, read_sample
+from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Losses, Model, Output
 
 _FAILURE_PROBABILITY = 0.05
 
 
 def oracle_efficient(
-    model: Any,
-    data: Any,
+    model: Model | None,
+    data: Data,
     *,
-    hypotheses: Any = None,
-    output: str = "logits",
-    features: Any = None,
-    groups: Any = None,
-    losses: Any = None,
-    weights: Any = None,
-    scores: Any = None,
+    hypotheses: Hypotheses | None = None,
+    output: Output = "logits",
+    features: Features | None = None,
+    groups: Groups | None = None,
+    losses: Losses | None = None,
+    weights: ArrayLike | None = None,
+    scores: ArrayLike | None = None,
     seed: int = 0,
     rounds: int | None = None,
     rows_per_round: int = 1,
@@ -58,22 +58,30 @@ def oracle_efficient(
         raise ValueError(f'steps must be "fixed" or "corrective", got {steps!r}')
     if calls_per_round is not None:
         check_count("calls_per_round", calls_per_round)
-    viewing = {"output": output, "features": features, "groups": groups}
     sample = read_sample(
-        model, data, hypotheses, losses, seed, weights=weights, scores=scores, **viewing
+        model,
+        data,
+        hypotheses=hypotheses,
+        output=output,
+        features=features,
+        groups=groups,
+        losses=losses,
+        weights=weights,
+        scores=scores,
+        seed=seed,
     )
-    game = Rounds(sample, len(sample.rows) // 2, rounds, rows_per_round, max_members, grid_size)
-    half = sample.part(game.rows, 2 * game.rows)
+    apcal = Rounds(sample, len(sample.rows) // 2, rounds, rows_per_round, max_members, grid_size)
+    half = sample.take(slice(apcal.rows_used, 2 * apcal.rows_used))
     with torch.inference_mode(False):
-        oracle, inputs = _Numbered(half.oracle()), sample.columns
+        oracle, inputs = NumberingOracle(half.oracle()), sample.inputs
         encoder = oracle.inner.inputs.encoder
         # Dividing by a round's rows keeps the objective, and so the gap, on the paper's scale.
         solver: FrankWolfe[int] = FrankWolfe(half.rows.weights[None] / rows_per_round)
-        dowal, step_size, unconverged = DOWAL(solver), game.horizon**-0.5, 0
-        draws = math.ceil(game.horizon * math.log(game.horizon / _FAILURE_PROBABILITY))
+        dowal, step_size, unconverged = DOWAL(solver), apcal.horizon**-0.5, 0
+        draws = math.ceil(apcal.horizon * math.log(apcal.horizon / _FAILURE_PROBABILITY))
         # Fixed steps reach a gap of ε within 27 m / ε calls, so this limit stops only rounding.
-        limit = calls_per_round or math.ceil(27 * game.horizon / step_size)
-        for index, span in game:
+        limit = calls_per_round or math.ceil(27 * apcal.horizon / step_size)
+        for index, span in apcal:
             if index:
                 gap = solver.solve(
                     dowal.labels, oracle, tolerance=step_size, max_calls=limit, steps=steps
@@ -81,28 +89,13 @@ def oracle_efficient(
                 unconverged += gap > step_size
                 solver.prune()
             shares = dowal.resample(draws, sample.generator)[0].float()
-            game.keep(index, torch.tensor(solver.atoms, dtype=torch.int64), shares)
-            preds = game.mean(shares @ solver.atom_values[0], half.rows.view)
+            apcal.keep(index, torch.tensor(solver.atoms, dtype=torch.int64), shares)
+            preds = apcal.mean(shares @ solver.atom_values[0], half.rows.view)
             dowal.observe(half.rows.target - preds, step_size)
             own = encoder(inputs[span])
             values = [oracle.atoms[number](own) for number in solver.atoms]
-            game.play(shares @ torch.cat([shares.new_zeros(0, len(own)), *values]), span)
-    atoms = merged([oracle.atoms[number] for number in game.used_atoms().tolist()])
-    return game.predictor(encoder, atoms, oracle_calls=oracle.calls, unconverged_rounds=unconverged)
-
-
-class _Numbered:
-    """An oracle that answers with an atom's number, the same each time that it finds that atom."""
-
-    def __init__(self, inner: Oracle) -> None:
-        self.inner, self.calls = inner, 0
-        self.atoms: list[Stored] = []
-        self._numbers: dict[str, int] = {}
-
-    def __call__(self, weights: Tensor) -> tuple[int, Tensor]:
-        atom, values = self.inner(weights)
-        self.calls += 1
-        key = digest([*atom.parameters(), *atom.buffers()])
-        if self._numbers.setdefault(key, len(self.atoms)) == len(self.atoms):
-            self.atoms.append(atom)
-        return self._numbers[key], values
+            apcal.play(shares @ torch.cat([shares.new_zeros(0, len(own)), *values]), span)
+    atoms = join_atoms([oracle.atoms[number] for number in apcal.used_atoms().tolist()])
+    return apcal.predictor(
+        encoder, atoms, oracle_calls=oracle.calls, unconverged_rounds=unconverged
+    )

@@ -1,6 +1,6 @@
 """The empirical Rademacher complexity, in which the offline bounds are stated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -8,6 +8,7 @@ from omnitorch._core import check_count, generator_for
 from omnitorch._data import as_inputs
 from omnitorch.hypotheses import _as_hypotheses
 from omnitorch.losses import _as_loss_class
+from omnitorch.typing import Hypotheses, Inputs, Losses
 
 
 class Estimate(NamedTuple):
@@ -19,7 +20,12 @@ class Estimate(NamedTuple):
 
 
 def rademacher_complexity(
-    hypotheses: Any, features: Any, *, losses: Any = None, draws: int = 32, seed: int = 0
+    hypotheses: Hypotheses | None,
+    features: Inputs,
+    *,
+    losses: Losses | None = None,
+    draws: int = 32,
+    seed: int = 0,
 ) -> Estimate:
     """Estimate E_σ max_c mean(σ · c(x)) over random signs σ, with one oracle call for each draw.
 

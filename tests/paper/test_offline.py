@@ -9,8 +9,8 @@ import omnitorch as ot
 from benchmarks import rates
 from omnitorch import paper
 from omnitorch.hypotheses import MLP, Finite, Linear, Stumps
-from omnitorch.paper._mixture import Rounds
 from omnitorch.paper._online_to_batch import _quantile_cuts
+from omnitorch.paper._rounds import Rounds
 from tests.streams import halves, model, problem
 
 QUICK = {

@@ -231,6 +231,46 @@ def test_a_refused_update_names_its_cause_and_changes_nothing(name, started, tmp
     assert contents(live, tmp_path) == before
 
 
+class Refusing(paper.WeakLearner):
+    def forward(self, features):
+        return torch.zeros(len(features))
+
+    def update(self, features, labels):
+        raise ValueError("no labels today")
+
+
+def test_a_first_update_that_the_learner_refuses_starts_no_game():
+    x, y = problem(8)
+    live = ot.OnlineOmnipredictor(learner=Refusing())
+    with pytest.raises(ValueError, match="no labels today"):
+        live.update(x, torch.full((8,), 0.5), y)
+    assert live.head.game is None
+    scores = model(x)  # neither the width nor the lack of scores has been fixed
+    assert torch.allclose(live(x[:, :2], scores), scores.sigmoid(), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        paper.ProperCalibrator,
+        lambda: paper.ProperCalibrator(horizon=40),
+        lambda: paper.OnlineMultiaccuracy(Finite()),
+        lambda: paper.OnlineMultiaccuracy(Finite(), learner=paper.MultiplicativeWeights()),
+    ],
+    ids=["algorithm 1", "with a horizon", "algorithm 8", "algorithm 9"],
+)
+def test_a_forecaster_saved_before_its_first_row_plays_its_own_game(build, tmp_path):
+    x, y = problem(40)
+    build().save(tmp_path / "new.safetensors")
+    both = build(), ot.load(tmp_path / "new.safetensors")
+    for live in both:
+        if isinstance(live, paper.ProperCalibrator):
+            live.update(live.sample(40), y)
+        else:
+            play(live, x, y, 8)
+    assert contents(both[0], tmp_path) == contents(both[1], tmp_path)
+
+
 def test_rows_without_weight_change_nothing(tmp_path):
     x, y = problem(8)
     live = forecaster("mlp")

@@ -1,0 +1,61 @@
+"""The interface of an online weak agnostic learner, and the checks of its arguments."""
+
+import copy
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from omnitorch._core import Stored, as_matrix, checks
+from omnitorch.typing import ArrayLike
+
+
+class WeakLearner(Stored, tag="weak_learner"):
+    """Plays functions q whose Σ q(x) · label is nearly that of the best hypothesis in hindsight.
+
+    To write your own, override `forward` and `update`, and `sample` if it is randomized. Only the
+    learners of this package can be saved. A learner's state stays on the CPU.
+    """
+
+    def forward(self, features: ArrayLike) -> Tensor:
+        """This round's q on (N, d) features, as (N,) values in [−1, 1]. It changes no state."""
+        raise NotImplementedError
+
+    def update(self, features: ArrayLike, labels: ArrayLike) -> None:
+        """End the round with (N,) real labels, such as the residuals y − p."""
+        raise NotImplementedError
+
+    def sample(self, features: ArrayLike, generator: torch.Generator, draws: int = 1) -> Tensor:
+        """The mean of ``draws`` hypotheses drawn independently, each with expectation `forward`."""
+        return self(features)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        return self
+
+    def _state(self) -> dict[str, Any]:
+        if "_tag" not in vars(type(self)):
+            raise TypeError(f"cannot save a {type(self).__name__}: a file never holds your code")
+        return self._learnt()
+
+    def _learnt(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+
+def as_learner(learner: object) -> WeakLearner:
+    """A copy of the user's learner, so that two owners never share one's state."""
+    if not isinstance(learner, WeakLearner):
+        raise TypeError(f"learner must be an instance of omnitorch.paper.WeakLearner: {learner!r}")
+    return copy.deepcopy(learner)
+
+
+def read_features(features: ArrayLike, width: int | None) -> Tensor:
+    matrix = as_matrix(features, "features").detach().cpu()
+    if width is not None and matrix.shape[1] != width:
+        raise ValueError(f"wrong number of features: expected {width}, but got {matrix.shape[1]}")
+    return matrix
+
+
+def read_labels(labels: ArrayLike, matrix: Tensor) -> Tensor:
+    column = checks.as_column(labels, "labels").detach().cpu().double()
+    checks.same_length(features=matrix, labels=column)
+    return checks.within(column, "labels", -1e30, 1e30)
