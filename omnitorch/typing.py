@@ -1,20 +1,25 @@
 """The types of the public arguments, for annotating code that calls omnitorch."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from torch import Tensor, nn
 from torch.utils.data import Dataset
+
+from omnitorch._deferred import deferred
 
 if TYPE_CHECKING:
     from lightning import LightningDataModule
 
     from omnitorch.hypotheses import HypothesisClass
     from omnitorch.losses import Loss, LossClass
+else:
+    LightningDataModule = deferred("lightning:LightningDataModule")
+    HypothesisClass = deferred("omnitorch.hypotheses:HypothesisClass")
+    Loss = deferred("omnitorch.losses:Loss")
+    LossClass = deferred("omnitorch.losses:LossClass")
 
 __all__ = [
     "ArrayLike",
@@ -42,25 +47,36 @@ class SupportsArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
+class _ExtensionArray(Protocol):
+    """What ``Series.values`` may be. NumPy reads it, but its stubs leave out ``__array__``."""
+
+    def to_numpy(self) -> np.ndarray: ...
+
+
 class RowFunction(Protocol):
     """A module or a function that gives values for each row of a batch of `Inputs`."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
-ArrayLike: TypeAlias = Tensor | SupportsArray | float | Sequence["ArrayLike"]
+# The depth is spelt out because a recursive alias would admit str, a sequence of itself.
+_Numbers: TypeAlias = float | Tensor | SupportsArray | _ExtensionArray
+_Nested: TypeAlias = _Numbers | Sequence[_Numbers | Sequence[_Numbers | Sequence[_Numbers]]]
+ArrayLike: TypeAlias = _Numbers | Sequence[_Nested]
 """Numbers, with a row for each example along the first axis."""
 
-Columns: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+# Type checkers infer dict[str, object] for a dict that mixes tensors, arrays and Series.
+Columns: TypeAlias = ArrayLike | Mapping[str, object]
 """One column of numbers, an (N, K) matrix of them, or columns by name."""
 
-GroupColumns: TypeAlias = Columns | Sequence[object] | Mapping[str, ArrayLike | Sequence[object]]
+GroupColumns: TypeAlias = Columns | list[Any] | tuple[object, ...]
 """Memberships as in `Columns`, or columns of labels, with a group for each label."""
 
-Inputs: TypeAlias = ArrayLike | Sequence[str] | Sequence["Inputs"] | Mapping[str, Any]
+Inputs: TypeAlias = ArrayLike | Sequence[object] | Mapping[str, Any]
 """A batch as the base model takes it. Several inputs are one tuple or one dict."""
 
-Data: TypeAlias = Union[Mapping[str, Any], Dataset[Any], Iterable[Any], "LightningDataModule"]
+# A LightningCLI config is read as the first member of a union that fits it, so order matters.
+Data: TypeAlias = Dataset | LightningDataModule | Mapping[str, Any] | Iterable[Any]
 """Labelled rows: ``(x, y)``, a dict of columns, a Dataset, a DataLoader or any iterable."""
 
 Model: TypeAlias = RowFunction
@@ -75,16 +91,16 @@ Features: TypeAlias = str | RowFunction
 Groups: TypeAlias = RowFunction
 """A function from the batch to (N, K) values in [−1, 1] that must come out unbiased."""
 
-Hypotheses: TypeAlias = Union["HypothesisClass", Callable[..., nn.Module]]
+Hypotheses: TypeAlias = HypothesisClass | Callable[..., nn.Module]
 """One of `omnitorch.hypotheses`, or a function that builds a network."""
 
-LossLike: TypeAlias = Union["Loss", Callable[[Tensor, Tensor], ArrayLike]]
+LossLike: TypeAlias = Loss | Callable[[Tensor, Tensor], Any]
 """One of `omnitorch.losses`, or a function of (actions, target)."""
 
-Losses: TypeAlias = Union["LossClass", LossLike, Iterable[LossLike]]
+Losses: TypeAlias = LossClass | Loss | Mapping[str, LossLike] | Iterable[LossLike] | LossLike
 """A loss class, one loss, or several."""
 
-_OfPredictions: TypeAlias = Callable[[Tensor], ArrayLike]
+_OfPredictions: TypeAlias = Callable[[Tensor], Any]
 WeightFunctions: TypeAlias = (
     _OfPredictions | Iterable[_OfPredictions] | Mapping[str, _OfPredictions]
 )

@@ -1,16 +1,17 @@
-"""An audit of held-out predictions: every error, with error bars."""
+"""`audit`: read the inputs, run each test that they allow, and gather the report."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 
-from omnitorch._audit.auditor import read_features, search
+from omnitorch._audit.auditor import aligned_features, search
 from omnitorch._audit.bounds import regret_bound
 from omnitorch._audit.curves import trace
 from omnitorch._audit.findings import SignificanceTests
-from omnitorch._audit.report import LABELS, Finding, Report
+from omnitorch._audit.records import LABELS, Finding
+from omnitorch._audit.report import Report
 from omnitorch._core import checks
 from omnitorch._measures import (
     Predictions,
@@ -24,19 +25,21 @@ from omnitorch._measures import (
     read_weight_functions,
     weight_tests,
 )
+from omnitorch.hypotheses import HypothesisClass
 from omnitorch.losses import Log, ProperLosses
+from omnitorch.typing import ArrayLike, Columns, GroupColumns, WeightFunctions
 
 
 def audit(
-    preds: Any,
-    target: Any,
+    preds: ArrayLike,
+    target: ArrayLike,
     *,
-    features: Any = None,
-    groups: Any = None,
-    competitors: Any = None,
-    weights: Any = None,
-    hypotheses: Any = None,
-    weight_functions: Any = None,
+    features: ArrayLike | None = None,
+    groups: GroupColumns | Callable[..., GroupColumns] | None = None,
+    competitors: Columns | None = None,
+    weights: ArrayLike | None = None,
+    hypotheses: HypothesisClass | None = None,
+    weight_functions: WeightFunctions | None = None,
     from_logits: bool = False,
     ignore_index: int | None = None,
     confidence: float = 0.95,
@@ -87,28 +90,27 @@ def audit(
         else read_competitors(given, competitors, ProperLosses())
     )
     scores = scores[kept]
-    if features is not None:
-        features = read_features(given, features)[kept]
+    searched = None if features is None else aligned_features(given, features)[kept]
 
-    examiner = SignificanceTests(rows, 1 - confidence, np.random.default_rng(seed % 2**64))
+    significance = SignificanceTests(rows, 1 - confidence, np.random.default_rng(seed % 2**64))
     levels, *others = pools(rows, scores, as_predictions=True)
-    cells = examiner.simulate(rows.probs, levels)
-    findings, proper_draws = examiner.calibration(levels, cells)
+    cells = significance.simulate(rows.probs, levels)
+    findings, proper_draws = significance.calibration(levels, cells)
     proper = findings["proper_calibration_error"]
     # One p-value for each independent question; the overall test divides its level among them.
     p_values = [proper.p_value]
     if weight_functions is not None:
-        findings["weighted_calibration_error"] = _weighted(examiner, weight_functions)
+        findings["weighted_calibration_error"] = _weighted(significance, weight_functions)
         p_values.append(findings["weighted_calibration_error"].p_value)
-    worst, tested = examiner.groups(families) if families else ([], 0)
+    worst, tested = significance.groups(families) if families else ([], 0)
     if families:
-        findings["multiaccuracy_error"] = examiner.largest_sum(
+        findings["multiaccuracy_error"] = significance.largest_sum(
             LABELS["multiaccuracy_error"], families
         )
         p_values += [group.p_value for group in worst[:1]]
     lower_bound = None
-    if features is not None:
-        found, lower_bound = search(examiner, features, hypotheses)
+    if searched is not None:
+        found, lower_bound = search(significance, searched, hypotheses)
         findings.setdefault(
             "multiaccuracy_error", replace(found, label=LABELS["multiaccuracy_error"])
         )
@@ -117,13 +119,13 @@ def audit(
     findings["decision_oi_error"] = replace(proper, label=LABELS["decision_oi_error"])
     hypothesis_error = 0.0
     if others:
-        findings |= examiner.competitors(levels, proper_draws, others, scores)
+        findings |= significance.competitors(levels, proper_draws, others, scores)
         hypothesis_error = findings["hypothesis_oi_error"].value
         p_values.append(findings["hypothesis_oi_error"].p_value)
 
     p_value = min(len(p_values) * min(check for check in p_values if check is not None), 1.0)
     bound, covers = regret_bound(
-        rows, examiner.level, proper.value, families, len(others), hypothesis_error
+        rows, significance.level, proper.value, families, len(others), hypothesis_error
     )
     if features is not None:
         covers += "; it does not cover the auditor's class"
@@ -131,22 +133,22 @@ def audit(
     return Report(
         rows=len(rows),
         confidence=float(confidence),
-        base_rate=float(rows.positives.sum()) / examiner.total,
-        mean_prediction=float(rows.mass @ rows.probs) / examiner.total,
-        log_loss=float(rows.mass @ Log()(rows.probs, rows.labels)) / examiner.total,
+        base_rate=float(rows.positives.sum()) / significance.total,
+        mean_prediction=float(rows.mass @ rows.probs) / significance.total,
+        log_loss=float(rows.mass @ Log()(rows.probs, rows.labels)) / significance.total,
         p_value=p_value,
-        significant=examiner.rejects(p_value),
+        significant=significance.rejects(p_value),
         findings=findings,
         groups=worst,
         groups_tested=tested,
         regret_bound=bound,
         regret_covers=covers,
         multiaccuracy_lower_bound=lower_bound,
-        _curves=trace(cells, levels, dict(zip(rivals, others, strict=True)), examiner.level),
+        _curves=trace(cells, levels, dict(zip(rivals, others, strict=True)), significance.level),
     )
 
 
-def _weighted(examiner: SignificanceTests, functions: Any) -> Finding:
-    tests = weight_tests(examiner.rows, read_weight_functions(functions))
+def _weighted(significance: SignificanceTests, functions: WeightFunctions) -> Finding:
+    tests = weight_tests(significance.rows, read_weight_functions(functions))
     largest = float(torch.linalg.vector_norm(tests.values, torch.inf)) or 1.0
-    return examiner.largest_sum(LABELS["weighted_calibration_error"], [tests], largest)
+    return significance.largest_sum(LABELS["weighted_calibration_error"], [tests], largest)

@@ -1,36 +1,37 @@
 """Searching the features for a violation of multiaccuracy."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from omnitorch._audit.bounds import margin
 from omnitorch._audit.findings import SignificanceTests
-from omnitorch._audit.report import Finding
+from omnitorch._audit.records import Finding
 from omnitorch._core import checks
 from omnitorch._measures import Predictions, read_tests
+from omnitorch.hypotheses import MLP, HypothesisClass
+from omnitorch.typing import ArrayLike
 
 _TRAINING_ROWS = 100_000
-_CHUNK = 2**14
+_SCORED_AT_ONCE = 2**14
 _NOTE = "Found by an auditor and scored on rows that it never saw: a lower bound for its class."
 
 
-def read_features(rows: Predictions, features: Any) -> Tensor:
-    features = torch.atleast_1d(checks.convert(features, "features"))
-    features = checks.as_tensor(rows.aligned(features, "features"), "features")
-    return features[:, None] if features.ndim == 1 else features
+def aligned_features(rows: Predictions, features: ArrayLike) -> Tensor:
+    values = torch.atleast_1d(checks.convert(features, "features"))
+    values = checks.as_tensor(rows.aligned(values, "features"), "features")
+    return values[:, None] if values.ndim == 1 else values
 
 
-def search(examiner: SignificanceTests, features: Tensor, hypotheses: Any) -> tuple[Finding, float]:
+def search(
+    significance: SignificanceTests, features: Tensor, hypotheses: HypothesisClass | None
+) -> tuple[Finding, float]:
     """The auditor's held-out error, and a lower confidence bound on the multiaccuracy error."""
-    rows, generator = examiner.rows, examiner.generator
+    rows, generator = significance.rows, significance.generator
     if len(rows) < 4:
         raise ValueError(f"too few rows: an audit with features needs 4, and has {len(rows)}")
     if hypotheses is None:
-        from omnitorch.hypotheses import MLP
-
         hypotheses = MLP()
     order = torch.from_numpy(generator.permutation(len(rows)))
     count = min(len(rows) // 2, _TRAINING_ROWS)
@@ -38,11 +39,11 @@ def search(examiner: SignificanceTests, features: Tensor, hypotheses: Any) -> tu
     seed = int(generator.integers(2**31))
     auditor = hypotheses.minimize(features[seen], -rows.residuals[seen].float(), seed=seed)
     with torch.no_grad():
-        values = torch.cat([auditor(features[part]) for part in unseen.split(_CHUNK)])
+        values = torch.cat([auditor(features[part]) for part in unseen.split(_SCORED_AT_ONCE)])
 
-    held_out = SignificanceTests(rows.select(unseen), examiner.level, generator)
+    held_out = SignificanceTests(rows.select(unseen), significance.level, generator)
     test = read_tests(held_out.rows, values, "the auditor's values")
     found = held_out.largest_sum("auditor's multiaccuracy error", [test])
     terms = held_out.rows.residuals * test.values[:, 0]
-    slack = margin(terms, held_out.total, examiner.level, walks=0, sums=1)
+    slack = margin(terms, held_out.total, significance.level, walks=0, sums=1)
     return replace(found, note=_NOTE), max(found.value - slack, 0.0)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from omnitorch._audit.noise import CELLS, Noise, Simulation, crossing, quantile_cells, rank_among
-from omnitorch._audit.report import LABELS, Finding, Group
+from omnitorch._audit.records import LABELS, Finding, Group
 from omnitorch._measures import (
     STATISTICS,
     Levels,
@@ -22,7 +22,7 @@ from omnitorch._measures import (
     residual_sums,
 )
 
-_BINS = 15
+_COARSE_BINS = 15
 _WORST_GROUPS = 20
 _BY_LEVEL = ("l1_calibration_error", "linf_calibration_error", "calibration_decision_loss")
 _TOO_FINE = (
@@ -77,10 +77,10 @@ class SignificanceTests:
             findings[name] = self._ranked(
                 LABELS[name], exact, statistic(cells.observed), draws[name]
             )
-        bins = torch.from_numpy(bin_index(self.rows.probs.numpy(), _BINS)).long()
+        bins = torch.from_numpy(bin_index(self.rows.probs.numpy(), _COARSE_BINS)).long()
         binned = self._simulate(self.rows.probs, bins)
         for name in _BY_LEVEL:
-            value, label = STATISTICS[name](binned.observed), f"{LABELS[name]}, {_BINS} bins"
+            value, label = STATISTICS[name](binned.observed), f"{LABELS[name]}, {_COARSE_BINS} bins"
             simulated = STATISTICS[name](binned.simulated)
             findings[f"binned_{name}"] = self._ranked(label, value, value, simulated)
         return findings, draws["proper_calibration_error"]

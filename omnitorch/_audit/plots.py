@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from omnitorch._audit.curves import Curves
-from omnitorch._audit.report import Group, printable
+from omnitorch._audit.formatting import one_line
+from omnitorch._audit.records import Group
 from omnitorch._measures import running_sum
 
 _BLUE, _RED, _GREY, _BAND = "#1f5fa8", "#c8402f", "#6b7280", "#d9dde3"
@@ -93,7 +94,7 @@ def costs(curves: Curves, name: str) -> Figure:
         panels[1].axhline(0, color=_BLUE, lw=2)
         _finish(panels[1], "", x, "competitor's extra cost")
     panels[0].set(xlim=(0, 1), ylim=(0, None))
-    names = [printable(text, 40) for text in (name, *curves.competitors)]
+    names = [one_line(text, 40) for text in (name, *curves.competitors)]
     _legend(figure, lines, [*names, "best constant"])
     return figure
 
@@ -111,7 +112,7 @@ def groups(worst: list[Group], tested: int) -> Figure:
         axes.plot(bias[chosen], places[chosen], "o", color=color, ms=5)[0]
         for chosen, color in ((flagged, _RED), (~flagged, _BLUE))
     ]
-    axes.set_yticks(places, [printable(group.name, 32) for group in worst], fontsize=9, **_LITERAL)
+    axes.set_yticks(places, [one_line(group.name, 32) for group in worst], fontsize=9, **_LITERAL)
     # A tiny group's margin must not squeeze every bias into the centre.
     reach = 1.15 * max(np.abs(bias).max(), np.median(margins), 1e-6)
     axes.set(xlim=(-reach, reach), ylim=(len(worst) - 0.4, -0.6))

@@ -1,83 +1,25 @@
 """What an audit found: as fields, sentences, a table, a dict and plots."""
 
-import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from omnitorch._audit.curves import Curves
+from omnitorch._audit.formatting import (
+    format_number,
+    format_p_value,
+    format_table,
+    one_line,
+    paragraphs,
+    state_p_value,
+)
+from omnitorch._audit.records import LABELS, Finding, Group
+from omnitorch._deferred import deferred
 
+# matplotlib is slow to import, so it and `plots` wait until a plot is asked for.
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-LABELS = {
-    "threshold_calibration_error": "threshold calibration error",
-    "proper_calibration_error": "proper calibration error",
-    "smooth_calibration_error": "smooth calibration error",
-    "u_calibration_error": "U-calibration error",
-    "l1_calibration_error": "l1 calibration error",
-    "linf_calibration_error": "l-infinity calibration error",
-    "calibration_decision_loss": "calibration decision loss",
-    "weighted_calibration_error": "weighted calibration error",
-    "multiaccuracy_error": "multiaccuracy error",
-    "decision_oi_error": "decision OI error",
-    "hypothesis_oi_error": "hypothesis OI error",
-    "omniprediction_regret": "omniprediction regret",
-}
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One error, and whether it is distinguishable from noise."""
-
-    label: str
-    value: float
-    p_value: float | None = None
-    detectable: float | None = None  # with these rows, a value above this is significant
-    significant: bool | None = None
-    note: str = ""
-
-
-@dataclass(frozen=True)
-class Group:
-    """One group's bias. `margin` and `p_value` allow for the number of groups tested."""
-
-    name: str
-    rows: int
-    share: float
-    predicted: float
-    observed: float
-    bias: float  # observed − predicted
-    margin: float  # a larger bias than this, in the same direction, is significant
-    p_value: float
-    significant: bool
-
-
-def printable(text: str, width: int = 60) -> str:
-    """Users' text on one line, with nothing in it that a terminal would obey."""
-    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-    return text if len(text) <= width else text[: width - 3] + "..."
-
-
-def format_p_value(value: float | None) -> str:
-    return "-" if value is None else "<0.0001" if value < 1e-4 else f"{value:.2g}"
-
-
-def _said(value: float) -> str:
-    return "p < 0.0001" if value < 1e-4 else f"p = {value:.2g}"
-
-
-def format_number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:.1e}" if 1e-12 < abs(value) < 5e-5 else f"{value:.4f}"
-
-
-def format_table(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
-    return "\n".join(line.rstrip() for line in lines)
+else:
+    Figure = deferred("matplotlib.figure:Figure")
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,8 +47,8 @@ class Report:
         proper, level = self.findings["proper_calibration_error"], f"{100 * self.confidence:g}%"
         opening = "are miscalibrated" if self.significant else "show no miscalibration"
         sentences = [
-            f"The predictions {opening} beyond noise ({_said(self.p_value)} over all checks, "
-            f"on {self.rows:,} rows).",
+            f"The predictions {opening} beyond noise ({state_p_value(self.p_value)} over all "
+            f"checks, on {self.rows:,} rows).",
             f"Their proper calibration error is {format_number(proper.value)}, and noise alone "
             f"explains up to {format_number(proper.detectable)}. For a loss with values in "
             "[-1, 1], the cost of acting on them in these rows differs from the promised cost by "
@@ -115,9 +57,9 @@ class Report:
         if biased := [group for group in self.groups if group.significant]:
             worst = biased[0]
             sentences.append(
-                f'The clearest bias is in the group "{printable(worst.name)}": '
+                f'The clearest bias is in the group "{one_line(worst.name)}": '
                 f"{worst.predicted:.1%} predicted, {worst.observed:.1%} observed "
-                f"({_said(worst.p_value)})."
+                f"({state_p_value(worst.p_value)})."
             )
         elif self.groups:
             sentences.append(f"No group is biased beyond noise ({self.groups_tested:,} tested).")
@@ -157,9 +99,9 @@ class Report:
                 format_p_value(found.p_value),
             ]
             errors.append([found.label + mark, *figures, answer])
-        blocks = [_paragraphs(self.verdict), format_table(errors)]
+        blocks = [paragraphs(self.verdict), format_table(errors)]
         if notes:
-            blocks.append(_paragraphs([f"[{i + 1}] {note}" for i, note in enumerate(notes)]))
+            blocks.append(paragraphs([f"[{i + 1}] {note}" for i, note in enumerate(notes)]))
         if self.groups:
             groups = [["group", "rows", "predicted", "observed", "bias", "margin", "p-value"]]
             for group in self.groups[:10]:
@@ -169,7 +111,7 @@ class Report:
                     f"{group.bias:+.4f}",
                 ]
                 name, noise = (
-                    printable(group.name, 36),
+                    one_line(group.name, 36),
                     [format_number(group.margin), format_p_value(group.p_value)],
                 )
                 groups.append([name, f"{group.rows:,}", *rates, *noise])
@@ -178,30 +120,28 @@ class Report:
 
     __repr__ = __str__
 
-    def plot_residuals(self) -> "Figure":
+    def plot_residuals(self) -> Figure:
         """The running sum of outcome − prediction, in order of prediction, with a noise band."""
-        return _plots().residuals(self._curves, self.confidence)
+        from omnitorch._audit import plots
 
-    def plot_reliability(self) -> "Figure":
+        return plots.residuals(self._curves, self.confidence)
+
+    def plot_reliability(self) -> Figure:
         """Observed frequency against prediction, with the range that noise explains."""
-        return _plots().reliability(self._curves, self.confidence)
+        from omnitorch._audit import plots
 
-    def plot_costs(self, name: str = "predictions") -> "Figure":
+        return plots.reliability(self._curves, self.confidence)
+
+    def plot_costs(self, name: str = "predictions") -> Figure:
         """Cost against cost ratio (a Murphy diagram), for these predictions and the competitors."""
-        return _plots().costs(self._curves, name)
+        from omnitorch._audit import plots
 
-    def plot_groups(self) -> "Figure":
+        return plots.costs(self._curves, name)
+
+    def plot_groups(self) -> Figure:
         """The bias of the worst groups, with their noise margins."""
         if not self.groups:
             raise ValueError("there are no groups to plot: pass groups= to audit")
-        return _plots().groups(self.groups, self.groups_tested)
+        from omnitorch._audit import plots
 
-
-def _paragraphs(sentences: list[str]) -> str:
-    return "\n".join(textwrap.fill(text, 96, subsequent_indent="  ") for text in sentences)
-
-
-def _plots() -> Any:
-    from omnitorch._audit import plots  # matplotlib is slow to import
-
-    return plots
+        return plots.groups(self.groups, self.groups_tested)

@@ -1,16 +1,15 @@
 """Calibration errors: what can be seen from predictions and outcomes alone."""
 
-from typing import Any
-
 from torch import Tensor
 
 from omnitorch._measures import measure, read_predictions
+from omnitorch.typing import ArrayLike
 
 
 def threshold_calibration_error(
-    preds: Any,
-    target: Any,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
@@ -37,9 +36,9 @@ def threshold_calibration_error(
 
 
 def proper_calibration_error(
-    preds: Any,
-    target: Any,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
@@ -58,9 +57,9 @@ def proper_calibration_error(
 
 
 def smooth_calibration_error(
-    preds: Any,
-    target: Any,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
@@ -76,9 +75,9 @@ def smooth_calibration_error(
 
 
 def l1_calibration_error(
-    preds: Any,
-    target: Any,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
@@ -97,9 +96,9 @@ def l1_calibration_error(
 
 
 def linf_calibration_error(
-    preds: Any,
-    target: Any,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
@@ -118,9 +117,9 @@ def linf_calibration_error(
 
 
 def u_calibration_error(
-    preds: Any,
-    target: Any,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
@@ -138,9 +137,9 @@ def u_calibration_error(
 
 
 def calibration_decision_loss(
-    preds: Any,
-    target: Any,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,

@@ -1,7 +1,5 @@
 """Correlation of the residuals with given tests: functions of the row, or of the prediction."""
 
-from typing import Any
-
 from torch import Tensor
 
 from omnitorch._measures import (
@@ -18,9 +16,12 @@ from omnitorch._measures import (
     worst_of_sums,
     worst_threshold,
 )
+from omnitorch.typing import ArrayLike, Columns, GroupColumns, WeightFunctions
 
 
-def _worst(rows: Predictions, tests: Any, groups: Any, thresholds: bool) -> WorstTest:
+def _worst(
+    rows: Predictions, tests: Columns | None, groups: GroupColumns | None, thresholds: bool
+) -> WorstTest:
     if not thresholds:
         families = read_families(rows, tests, groups)
         return worst_of_sums(*residual_sums(rows, families), rows.mass.sum())
@@ -29,13 +30,13 @@ def _worst(rows: Predictions, tests: Any, groups: Any, thresholds: bool) -> Wors
 
 
 def multiaccuracy_error(
-    preds: Any,
-    target: Any,
-    tests: Any = None,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    tests: Columns | None = None,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
-    groups: Any = None,
+    groups: GroupColumns | None = None,
     thresholds: bool = False,
     ignore_index: int | None = None,
 ) -> Tensor:
@@ -56,13 +57,13 @@ def multiaccuracy_error(
 
 
 def worst_test(
-    preds: Any,
-    target: Any,
-    tests: Any = None,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    tests: Columns | None = None,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
-    groups: Any = None,
+    groups: GroupColumns | None = None,
     thresholds: bool = False,
     ignore_index: int | None = None,
 ) -> WorstTest:
@@ -76,10 +77,10 @@ def worst_test(
 
 
 def weighted_calibration_error(
-    preds: Any,
-    target: Any,
-    weight_functions: Any,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    weight_functions: WeightFunctions,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,

@@ -1,7 +1,6 @@
 """Regret, and the two errors that bound it: regret ≤ decision OI error + hypothesis OI error."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
 
@@ -20,6 +19,7 @@ from omnitorch._measures import (
     regret_plan,
     result,
 )
+from omnitorch.typing import ArrayLike, Columns, Losses
 
 
 def _carry_out(plan: Plan, rows: Predictions, scores: Tensor) -> Tensor:
@@ -30,17 +30,20 @@ def _carry_out(plan: Plan, rows: Predictions, scores: Tensor) -> Tensor:
 
 
 def _compare(
-    make_plan: Callable[[ls.LossClass], Plan], rows: Predictions, competitors: Any, losses: Any
+    make_plan: Callable[[ls.LossClass], Plan],
+    rows: Predictions,
+    competitors: Columns,
+    losses: Losses | None,
 ) -> Tensor:
-    losses = ls._as_loss_class(losses)
-    return _carry_out(make_plan(losses), rows, read_competitors(rows, competitors, losses)[1])
+    members = ls._as_loss_class(losses)
+    return _carry_out(make_plan(members), rows, read_competitors(rows, competitors, members)[1])
 
 
 def decision_oi_error(
-    preds: Any,
-    target: Any,
-    losses: Any = None,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    losses: Losses | None = None,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
@@ -62,11 +65,11 @@ def decision_oi_error(
 
 
 def hypothesis_oi_error(
-    preds: Any,
-    target: Any,
-    competitors: Any,
-    losses: Any = None,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    competitors: Columns,
+    losses: Losses | None = None,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
@@ -87,11 +90,11 @@ def hypothesis_oi_error(
 
 
 def omniprediction_regret(
-    preds: Any,
-    target: Any,
-    competitors: Any,
-    losses: Any = None,
-    weights: Any = None,
+    preds: ArrayLike,
+    target: ArrayLike,
+    competitors: Columns,
+    losses: Losses | None = None,
+    weights: ArrayLike | None = None,
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,

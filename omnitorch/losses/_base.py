@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import checks
+from omnitorch.typing import ArrayLike
 
-_GRID = 2001
+SEARCH_POINTS = 2001
 # What a function written for single numbers raises when it is given whole tensors.
 _NOT_VECTORISED = (TypeError, ValueError, RuntimeError, IndexError)
 
 
-def _as_actions(actions: Any) -> Tensor:
+def _as_actions(actions: ArrayLike) -> Tensor:
     return checks.as_floats(checks.as_tensor(actions, "actions"))
 
 
@@ -24,7 +25,7 @@ class Loss(ABC):
     Wrap a function in `Custom` to make a new one.
     """
 
-    def __call__(self, actions: Any, target: Any) -> Tensor:
+    def __call__(self, actions: ArrayLike, target: ArrayLike) -> Tensor:
         """The (N,) losses of N actions. Gradients flow to `actions`."""
         actions = checks.flatten(_as_actions(actions), "actions")
         target = checks.as_target(target).to(actions)
@@ -32,11 +33,11 @@ class Loss(ABC):
             checks.same_length(actions=actions, target=target)
         return self._value(*torch.broadcast_tensors(actions, target))
 
-    def discrete_derivative(self, actions: Any) -> Tensor:
+    def discrete_derivative(self, actions: ArrayLike) -> Tensor:
         """Δℓ(action) = ℓ(action, 1) − ℓ(action, 0), in the shape of `actions`."""
         return self._derivative(_as_actions(actions))
 
-    def best_response(self, probs: Any) -> Tensor:
+    def best_response(self, probs: ArrayLike) -> Tensor:
         """The action of least expected loss at each probability, in the shape of `probs`."""
         probs = checks.as_floats(checks.convert(probs, "probs"))
         return self._respond(checks.within(probs, "probs", 0, 1))
@@ -83,13 +84,13 @@ class Custom(Loss):
         self,
         function: Callable[[Tensor, Tensor], Any],
         *,
-        actions: Any = None,
+        actions: ArrayLike | None = None,
         best_response: Callable[[Tensor], Any] | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"a loss must be a function of (actions, target), not {function!r}")
         if actions is None:
-            actions = torch.arange(_GRID, dtype=torch.float64) / (_GRID - 1)
+            actions = torch.arange(SEARCH_POINTS, dtype=torch.float64) / (SEARCH_POINTS - 1)
         self.function = function
         self._actions = checks.as_double(checks.as_column(actions, "actions").detach()).clone()
         self._closed_form = best_response

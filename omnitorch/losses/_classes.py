@@ -5,13 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from omnitorch._core import checks
 from omnitorch.losses._base import Loss, _as_loss
+from omnitorch.typing import ArrayLike, LossLike
 
 _Curve = Callable[[Tensor], Tensor]
 _PROBES = 10_000
@@ -48,7 +49,7 @@ class Decomposition:
     def norm(self) -> float:
         return float(self.coefficients.abs().sum())
 
-    def __call__(self, scores: Any) -> Tensor:
+    def __call__(self, scores: ArrayLike) -> Tensor:
         scores = checks.as_floats(checks.as_tensor(scores, "scores"))
         return self.offset + self.basis(scores) @ self.coefficients.to(scores)
 
@@ -62,7 +63,7 @@ class LossClass(ABC):
 
     epsilon: float = 0.0
     _norm: float
-    _kind: str  # "thresholds", "relu", "identity" or "finite"
+    _kind: Literal["thresholds", "relu", "identity", "finite"]
     _knots: Tensor | None = None
 
     @property
@@ -70,11 +71,11 @@ class LossClass(ABC):
         """The paper's bound on the ℓ1 norm of a loss's coefficients."""
         return self._norm
 
-    def basis(self, scores: Any) -> Tensor:
+    def basis(self, scores: ArrayLike) -> Tensor:
         """The B basis functions at scores in [0, 1], as (..., B) values in [−1, 1]."""
         return self._basis(checks.as_floats(checks.convert(scores, "scores")))
 
-    def decompose(self, loss: Any) -> Decomposition:
+    def decompose(self, loss: LossLike) -> Decomposition:
         """Write the loss's discrete derivative in the basis, or refuse a loss that does not fit."""
         curve = _as_loss(loss)._derivative_of_scores
         probes = _grid(_PROBES)
@@ -102,7 +103,7 @@ class LossClass(ABC):
         return f"{type(self).__name__}({settings})"
 
 
-def _bounded(derivative: Tensor, loss: Any) -> Tensor:
+def _bounded(derivative: Tensor, loss: object) -> Tensor:
     if not derivative.isfinite().all():
         raise ValueError(f"{loss!r} is not finite on all of [0, 1]; clip it")
     return derivative
@@ -113,7 +114,7 @@ class FiniteLosses(LossClass):
 
     _kind = "finite"
 
-    def __init__(self, losses: Iterable[Any]) -> None:
+    def __init__(self, losses: Iterable[LossLike] | Mapping[str, LossLike]) -> None:
         members = losses.values() if isinstance(losses, Mapping) else losses
         self.losses = tuple(_as_loss(loss) for loss in members)
         if not self.losses:

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from omnitorch._core import checks
-from omnitorch.losses._base import Custom, Loss
+from omnitorch.losses._base import SEARCH_POINTS, Custom, Loss
+from omnitorch.typing import ArrayLike
 
 
-def _as_costs(values: Any, name: str) -> Tensor:
+def _as_costs(values: ArrayLike, name: str) -> Tensor:
     costs = checks.as_double(checks.as_tensor(values, name).detach()).clone()
     if not costs.isfinite().all():
         raise ValueError(f"{name} must be finite")
@@ -110,14 +111,14 @@ class CostSensitive(Loss):
     tensor([0., 1.])
     """
 
-    def __init__(self, false_positive: Any = 1.0, false_negative: Any = 1.0) -> None:
+    def __init__(self, false_positive: ArrayLike = 1.0, false_negative: ArrayLike = 1.0) -> None:
         self.false_positive = self._read(false_positive, "false_positive")
         self.false_negative = self._read(false_negative, "false_negative")
         if self.false_positive.numel() > 1 and self.false_negative.numel() > 1:
             checks.same_length(**vars(self))
 
     @staticmethod
-    def _read(values: Any, name: str) -> Tensor:
+    def _read(values: ArrayLike, name: str) -> Tensor:
         costs = _as_costs(values, name)
         column = checks.as_weights(costs, name)
         return column if costs.ndim else costs
@@ -142,7 +143,7 @@ class CostTable(Loss):
     tensor([0, 1, 2])
     """
 
-    def __init__(self, costs: Any) -> None:
+    def __init__(self, costs: ArrayLike) -> None:
         self.costs = _as_costs(costs, "costs")
         shape = tuple(self.costs.shape)
         if len(shape) not in (2, 3) or shape[-1] != 2 or shape[-2] == 0:
@@ -199,7 +200,10 @@ class GLM(Loss):
     """
 
     def __init__(
-        self, family: str | _Map = "logistic", *, bounds: tuple[float, float] = (-10.0, 10.0)
+        self,
+        family: Literal["logistic", "linear", "poisson"] | _Map = "logistic",
+        *,
+        bounds: tuple[float, float] = (-10.0, 10.0),
     ) -> None:
         if not callable(family) and family not in _FAMILIES:
             raise ValueError(f"family must be a callable or one of {[*_FAMILIES]}, not {family!r}")
@@ -216,6 +220,6 @@ class GLM(Loss):
 
     def _respond(self, probs: Tensor) -> Tensor:
         if callable(self.family):
-            grid = torch.linspace(*self.bounds, 2001, dtype=torch.float64)
+            grid = torch.linspace(*self.bounds, SEARCH_POINTS, dtype=torch.float64)
             return Custom(self._value, actions=grid)._respond(probs)
         return _FAMILIES[self.family][1](probs).clamp(*self.bounds)

@@ -1,14 +1,15 @@
 """The torchmetrics plumbing that all our metrics share."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from omnitorch._deferred import deferred
 from omnitorch._measures import (
     NO_ROWS,
     ByLevels,
@@ -24,7 +25,15 @@ from omnitorch._measures import (
     pools,
     read_predictions,
 )
+from omnitorch.metrics._options import SyncOption, TorchmetricsOptions
 from omnitorch.metrics._state import Part, check_columns, combine, decode
+from omnitorch.typing import ArrayLike, GroupColumns
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:
+    Axes, Figure = deferred("matplotlib.axes:Axes"), deferred("matplotlib.figure:Figure")
 
 
 class BaseMetric(Metric):
@@ -46,7 +55,7 @@ class BaseMetric(Metric):
         from_logits: bool = False,
         ignore_index: int | None = None,
         bins: int | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[TorchmetricsOptions],
     ) -> None:
         super().__init__(**kwargs)
         check_bins(bins)
@@ -57,7 +66,7 @@ class BaseMetric(Metric):
         self.add_state("parts", [], dist_reduce_fx="cat")
         self._distinguish()
 
-    def _distinguish(self, *settings: Any) -> None:
+    def _distinguish(self, *settings: object) -> None:
         """MetricCollection shares a state between metrics whose first states are equal, so the
         settings that shape the state are made part of it."""
         described = repr((self.from_logits, self.ignore_index, self.bins, *settings))
@@ -68,7 +77,9 @@ class BaseMetric(Metric):
         raise NotImplementedError
 
     @contextmanager
-    def _reading(self, preds: Any, target: Any, weights: Any) -> Iterator[Predictions]:
+    def _reading(
+        self, preds: ArrayLike, target: ArrayLike, weights: ArrayLike | None
+    ) -> Iterator[Predictions]:
         try:
             yield read_predictions(preds, target, weights, self.from_logits, self.ignore_index)
         except Exception:
@@ -138,7 +149,7 @@ class BaseMetric(Metric):
         """The value over every row seen since the last reset."""
         return self._as_result(self._value(self._state()))
 
-    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+    def forward(self, *args: GroupColumns | None, **kwargs: GroupColumns | None) -> Tensor:
         """Update, and return the value of this batch alone: NaN if none of its rows counts."""
         if self.dist_sync_on_step or self._is_synced:
             return super().forward(*args, **kwargs)
@@ -152,12 +163,12 @@ class BaseMetric(Metric):
         self._forward_cache = self._as_result(value)
         return self._forward_cache
 
-    def sync(self, *args: Any, **kwargs: Any) -> None:
+    def sync(self, *args: SyncOption, **kwargs: SyncOption) -> None:
         """Gather the state of all ranks."""
         if not self._is_synced and not self.parts:
             # torchmetrics would send floats in place of an empty list, and the gather would abort.
             self.parts = [torch.empty(0, dtype=torch.uint8, device=self.device)]
-        super().sync(*args, **kwargs)
+        super().sync(*args, **kwargs)  # type: ignore[arg-type]
 
     def error_bound(self) -> float:
         """How far, at most, `bins` has moved `compute()` from its exact value; 0 without bins.
@@ -170,6 +181,8 @@ class BaseMetric(Metric):
         heaviest = float(sums[:, 1].max() / sums[0, 1].sum())
         return self._bin_error[0] * heaviest + self._bin_error[1] / sums.shape[-1]
 
-    def plot(self, val: Any = None, ax: Any = None) -> Any:
+    def plot(
+        self, val: Tensor | Sequence[Tensor] | None = None, ax: Axes | None = None
+    ) -> tuple[Figure, Axes]:
         """Plot one value or a list of them, by default `compute()`. Returns (figure, axes)."""
-        return self._plot(val, ax)
+        return self._plot(val, ax)  # type: ignore[return-value]  # one plot has one Axes

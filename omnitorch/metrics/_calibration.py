@@ -1,7 +1,7 @@
 """Metrics of predictions and outcomes alone."""
 
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -19,11 +19,13 @@ from omnitorch._measures import (
     worst_level_set,
 )
 from omnitorch.metrics._base import BaseMetric
+from omnitorch.metrics._options import MetricOptions
 from omnitorch.metrics._state import Part
+from omnitorch.typing import ArrayLike, WeightFunctions
 
 
 class PredictionMetric(BaseMetric):
-    def update(self, preds: Any, target: Any, weights: Any = None) -> None:
+    def update(self, preds: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None) -> None:
         """Add a batch. A refused batch changes nothing."""
         with self._reading(preds, target, weights) as rows:
             self._add(rows, self._summarise(rows, [], no_scores(rows)))
@@ -114,7 +116,7 @@ def _weighted_sums(functions: list[WeightFunction], rows: Predictions, _: Tensor
 class WeightedCalibrationError(PredictionMetric):
     """`functional.weighted_calibration_error` over batches and ranks, in constant memory."""
 
-    def __init__(self, weight_functions: Any, **kwargs: Any) -> None:
+    def __init__(self, weight_functions: WeightFunctions, **kwargs: Unpack[MetricOptions]) -> None:
         super().__init__(**kwargs)
         self.weight_functions = read_weight_functions(weight_functions)
         self._distinguish("weighted", *map(id, self.weight_functions))

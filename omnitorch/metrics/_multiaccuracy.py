@@ -1,6 +1,6 @@
 """Multiaccuracy over batches."""
 
-from typing import Any
+from typing import Unpack
 
 from omnitorch._measures import (
     ByLevels,
@@ -14,7 +14,9 @@ from omnitorch._measures import (
     worst_threshold,
 )
 from omnitorch.metrics._base import BaseMetric
+from omnitorch.metrics._options import MetricOptions
 from omnitorch.metrics._state import Part
+from omnitorch.typing import ArrayLike, Columns, GroupColumns
 
 
 class MultiaccuracyError(BaseMetric):
@@ -32,7 +34,7 @@ class MultiaccuracyError(BaseMetric):
 
     _bin_error = (2, 0)
 
-    def __init__(self, *, thresholds: bool = False, **kwargs: Any) -> None:
+    def __init__(self, *, thresholds: bool = False, **kwargs: Unpack[MetricOptions]) -> None:
         super().__init__(**kwargs)
         self.thresholds = thresholds
         self._distinguish("multiaccuracy", thresholds)
@@ -41,7 +43,12 @@ class MultiaccuracyError(BaseMetric):
         return worst_level_set(over_thresholds, as_predictions=False)
 
     def update(
-        self, preds: Any, target: Any, tests: Any = None, weights: Any = None, groups: Any = None
+        self,
+        preds: ArrayLike,
+        target: ArrayLike,
+        tests: Columns | None = None,
+        weights: ArrayLike | None = None,
+        groups: GroupColumns | None = None,
     ) -> None:
         """Add a batch. Batches must have the same tests, but may bring new labels in `groups`."""
         with self._reading(preds, target, weights) as rows:

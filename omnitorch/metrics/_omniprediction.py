@@ -1,15 +1,17 @@
 """Metrics for a class of losses."""
 
-from typing import Any
+from typing import Unpack
 
 from omnitorch._measures import Plan, decision_plan, hypothesis_plan, read_competitors, regret_plan
 from omnitorch.losses import FiniteLosses, _as_loss_class
 from omnitorch.metrics._base import BaseMetric
 from omnitorch.metrics._calibration import PredictionMetric
+from omnitorch.metrics._options import MetricOptions
+from omnitorch.typing import ArrayLike, Columns, Losses
 
 
 class _LossMetric(BaseMetric):
-    def __init__(self, losses: Any = None, **kwargs: Any) -> None:
+    def __init__(self, losses: Losses | None = None, **kwargs: Unpack[MetricOptions]) -> None:
         super().__init__(**kwargs)
         self.losses = _as_loss_class(losses)
         members = self.losses.losses if isinstance(self.losses, FiniteLosses) else ()
@@ -24,7 +26,13 @@ class DecisionOIError(_LossMetric, PredictionMetric):
 
 
 class _CompetitorMetric(_LossMetric):
-    def update(self, preds: Any, target: Any, competitors: Any, weights: Any = None) -> None:
+    def update(
+        self,
+        preds: ArrayLike,
+        target: ArrayLike,
+        competitors: Columns,
+        weights: ArrayLike | None = None,
+    ) -> None:
         """Add a batch. A refused batch changes nothing."""
         with self._reading(preds, target, weights) as rows:
             names, actions = read_competitors(rows, competitors, self.losses)
