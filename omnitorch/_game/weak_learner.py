@@ -1,6 +1,7 @@
 """The interface of an online weak agnostic learner, and the checks of its arguments."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -29,7 +30,7 @@ class WeakLearner(Stored, tag="weak_learner"):
         """The mean of ``draws`` hypotheses drawn independently, each with expectation `forward`."""
         return self(features)
 
-    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return self
 
     def _state(self) -> dict[str, Any]:

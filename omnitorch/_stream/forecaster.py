@@ -3,10 +3,8 @@
 import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
-from enum import IntEnum, auto
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -27,40 +25,11 @@ from omnitorch._game import (
 from omnitorch._predictor import ModelAdapter, Predictor
 from omnitorch._stream.head import Round, Settings, StreamHead
 from omnitorch._stream.learner_choice import choose_learner
+from omnitorch._stream.memory import LastBatch, ReadBatch, Stage, is_small
 from omnitorch._stream.outcomes import read_outcomes
 from omnitorch.typing import ArrayLike, Features, Groups, Hypotheses, Inputs, Losses, Model, Output
 
 _CPU = torch.device("cpu")
-_REMEMBERED_VALUES = 2**20
-
-
-class _Stage(IntEnum):
-    """The calls of one round, in their order."""
-
-    MEAN = auto()
-    DRAW = auto()
-    UPDATE = auto()
-
-
-class _Batch(NamedTuple):
-    x: Any
-    view: View
-    round: Round
-
-
-class _Answer(NamedTuple):
-    """The last mean or draw, which a later stage reuses if it comes with the same rows."""
-
-    stage: _Stage
-    batch: _Batch
-    crossing: Crossing
-
-
-@dataclass
-class _Memory:
-    """Holds what changes on every call, since setting a module's own attribute is slow."""
-
-    last: _Answer | None = None
 
 
 class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
@@ -135,7 +104,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     def _assemble(self, adapter: ModelAdapter, head: StreamHead) -> None:
         """The whole construction, for a subclass or a file that brings its own parts."""
         super().__init__(adapter, head)
-        self._memory = _Memory()
+        self._last = LastBatch()
 
     def _new_game(self, functions: int, has_base_model: bool) -> OnlineGame:
         """Algorithm 3's game: thresholds, the weak learner, and the other functions as tests."""
@@ -148,7 +117,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
 
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
         """The mean of the draw that `sample` would make now."""
-        crossing, device = self._respond(x, scores, _Stage.MEAN)
+        crossing, device = self._respond(x, scores, Stage.MEAN)
         return torch.as_tensor(crossing.mean(), device=device)
 
     def sample(
@@ -159,7 +128,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         scores: ArrayLike | None = None,
     ) -> Tensor:
         """One draw for each row. The default generator is the forecaster's own, from its seed."""
-        crossing, device = self._respond(x, scores, _Stage.DRAW)
+        crossing, device = self._respond(x, scores, Stage.DRAW)
         return torch.as_tensor(crossing.sample(generator or self.head.generator), device=device)
 
     def update(
@@ -183,7 +152,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             scores: As they were given to `sample`.
         """
         draws, labels, masses = read_outcomes(preds, target, weights)
-        batch, _ = self._read(x, scores, _Stage.UPDATE)
+        batch = self._read(x, scores, Stage.UPDATE)
         checks.same_length(x=batch.round.scores, preds=draws, target=labels, weights=masses)
         masses = np.ones(len(draws)) if masses is None else masses
         with _in_full_precision():
@@ -203,27 +172,23 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         )
 
     def _respond(
-        self, x: Inputs | None, scores: ArrayLike | None, stage: _Stage
+        self, x: Inputs | None, scores: ArrayLike | None, stage: Stage
     ) -> tuple[Crossing, torch.device]:
-        batch, known = self._read(x, scores, stage)
-        crossing = known or batch.round.game.respond(batch.round.scores)
+        batch = self._read(x, scores, stage)
+        crossing = batch.crossing or batch.round.game.respond(batch.round.scores)
         self._accept(batch, scores)
-        if scores is None and _is_small(batch.x):
-            self._memory.last = _Answer(stage, batch, crossing)
+        if scores is None and is_small(batch.x):
+            self._last.keep(stage, batch._replace(crossing=crossing))
         return crossing, batch.view.logits.device
 
-    def _read(
-        self, x: Any, scores: ArrayLike | None, stage: _Stage
-    ) -> tuple[_Batch, Crossing | None]:
-        """A round's mean, draw and update share one pass of the model, if they share their rows."""
+    def _read(self, x: Any, scores: ArrayLike | None, stage: Stage) -> ReadBatch:
         x = as_inputs(checks.convert(x, "x") if isinstance(x, Real) else x)
         if isinstance(x, Tensor):
             width = self.viewer.settled.get("columns") or 0
             x = x[None] if x.ndim == 0 or (x.shape == (width,) and width > 1) else x
-        if _is_small(x):
-            last = self._memory.last
-            if last and last.stage < stage and scores is None and _same(last.batch.x, x):
-                return last.batch, last.crossing
+        if is_small(x):
+            if scores is None and (known := self._last.recall(stage, x)):
+                return known
             x = x.detach().clone()
         with torch.no_grad():
             x, view = self._view(x, scores)
@@ -233,7 +198,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             if game is None:
                 has_base_model = scores is not None or self.viewer.model is not None
                 game = self._new_game(rows.functions.shape[1], has_base_model)
-        return _Batch(x, view, Round(rows, game, game.scores(rows.logits, rows.functions))), None
+        return ReadBatch(x, view, Round(rows, game, game.scores(rows.logits, rows.functions)))
 
     def _view(self, x: Any, scores: ArrayLike | None) -> tuple[Any, View]:
         adapter = self.viewer
@@ -249,9 +214,9 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             view = View(*(part.detach() for part in view))
         return x, view
 
-    def _accept(self, batch: _Batch, scores: ArrayLike | None) -> None:
+    def _accept(self, batch: ReadBatch, scores: ArrayLike | None) -> None:
         """End a call that was not refused. The first starts the game and fixes a row's shape."""
-        self._memory.last = None
+        self._last.forget()
         if self.head.game is None:
             columns = self.viewer.columns_of(batch.x)
             self.viewer.settle(batch.view, scored=scores is not None, columns=columns)
@@ -262,14 +227,6 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         live = cls.__new__(cls)
         live._assemble(state["viewer"], state["head"])
         return live
-
-
-def _is_small(x: Any) -> bool:
-    return isinstance(x, Tensor) and x.layout == torch.strided and x.numel() <= _REMEMBERED_VALUES
-
-
-def _same(first: Tensor, second: Tensor) -> bool:
-    return first.dtype == second.dtype and first.device == second.device and first.equal(second)
 
 
 def _in_full_precision() -> AbstractContextManager[Any]:
