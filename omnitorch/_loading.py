@@ -1,20 +1,18 @@
 """`load`, which needs every learner's classes to be registered."""
 
-import os
-from typing import Any
-
 from omnitorch import _fit, _stream, paper  # noqa: F401 (they register their stored classes)
 from omnitorch._predictor import Predictor, read_file
 from omnitorch.hypotheses import _as_hypotheses
+from omnitorch.typing import Features, FilePath, Groups, Hypotheses, Model
 
 
 def load(
-    path: str | os.PathLike[str],
-    model: Any = None,
+    path: FilePath,
+    model: Model | None = None,
     *,
-    features: Any = None,
-    groups: Any = None,
-    hypotheses: Any = None,
+    features: Features | None = None,
+    groups: Groups | None = None,
+    hypotheses: Hypotheses | None = None,
 ) -> Predictor:
     """Read a predictor that `Predictor.save` wrote. No code in the file is ever run.
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -15,11 +15,22 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from omnitorch._cli import base_network
 from omnitorch._cli.figures import before_and_after, figures
-from omnitorch._lightning import OmniDataModule, OmniModule, TableDataModule, ranks_of
+from omnitorch._lightning import (
+    OmniDataModule,
+    OmniModule,
+    SplitName,
+    TableDataModule,
+    has_finished,
+    ranks_of,
+)
 from omnitorch._messages import TableError, note
 
 _FEWEST_ROWS = 20
-_PURPOSES = {"base": "train the base network", "train": "fit the predictor", "test": "test it"}
+_PURPOSES: dict[SplitName, str] = {
+    "base": "train the base network",
+    "train": "fit the predictor",
+    "test": "test it",
+}
 
 
 @contextmanager
@@ -61,8 +72,7 @@ class StopWhenFinished(Callback):
     """Ends the fit where `omnitorch.fit` would: when more oracle calls have stopped helping."""
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        game = cast(OmniModule, pl_module)._match.game
-        if game is not None and game.finished:
+        if has_finished(pl_module):
             trainer.should_stop = True
 
 
@@ -93,7 +103,8 @@ class Job(OmniDataModule):
         total = sum(map(len, outcomes.values()))
         if len(torch.cat(list(outcomes.values())).unique()) < 2:
             raise TableError("the target holds a single class: every row has the same outcome")
-        for name in ("train",) if self.network is None else ("base", "train"):
+        needed: list[SplitName] = ["train"] if self.network is None else ["base", "train"]
+        for name in needed:
             y = outcomes[name]
             if len(y) < _FEWEST_ROWS or not 0 < y.sum() < len(y):
                 raise TableError(

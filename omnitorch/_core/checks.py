@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omnitorch._core import checks
 from omnitorch._core.stored import tracing
 
 
@@ -152,12 +151,10 @@ def check_count(name: str, value: int) -> int:
 
 def as_matrix(values: Any, name: str) -> Tensor:
     """(N, ...) finite numbers as (N, d) floats. Double precision is kept, for large offsets."""
-    matrix = checks.as_floats(checks.convert(values, name))
+    matrix = as_floats(convert(values, name))
     if matrix.ndim == 0:
         raise ValueError(f"{name} must have one row for each example, but is a single number")
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix.flatten(1)
-    if not tracing() and not np.isfinite(checks.extent(matrix, name)).all():
-        raise ValueError(
-            f"{name} must be finite, but found {checks.first_where(matrix, matrix.isinf())}"
-        )
+    if not tracing() and not np.isfinite(extent(matrix, name)).all():
+        raise ValueError(f"{name} must be finite, but found {first_where(matrix, matrix.isinf())}")
     return matrix

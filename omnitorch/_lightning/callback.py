@@ -6,8 +6,17 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.trainer.states import TrainerFn
 
 from omnitorch._lightning.callback_fit import CallbackFit
-from omnitorch._lightning.fit_state import FitState, match_of
+from omnitorch._lightning.fit_state import FitState, fit_state_of
 from omnitorch._predictor import Predictor
+from omnitorch.typing import (
+    ArrayLike,
+    Data,
+    Features,
+    Groups,
+    Hypotheses,
+    Losses,
+    Output,
+)
 
 _NO_LIMIT = (None, -1, 1000)  # the Trainer turns a missing max_epochs into 1000
 
@@ -45,19 +54,19 @@ class APCALCallback(Callback):
 
     def __init__(
         self,
-        data: Any = None,
+        data: Data | None = None,
         *,
-        output: str = "logits",
-        hypotheses: Any = None,
-        features: Any = None,
-        groups: Any = None,
-        losses: Any = None,
-        weights: Any = None,
-        scores: Any = None,
+        output: Output = "logits",
+        hypotheses: Hypotheses | None = None,
+        features: Features | None = None,
+        groups: Groups | None = None,
+        losses: Losses | None = None,
+        weights: ArrayLike | None = None,
+        scores: ArrayLike | None = None,
         seed: int = 0,
     ) -> None:
-        self._match = FitState(output, hypotheses, features, groups, losses, seed)
-        self._beside = None if data is None else CallbackFit(self._match, data, weights, scores)
+        self._fit_state = FitState(output, hypotheses, features, groups, losses, seed)
+        self._fit = None if data is None else CallbackFit(self._fit_state, data, weights, scores)
         options = (hypotheses, features, groups, losses, weights, scores)
         if data is None and (output != "logits" or seed or any(o is not None for o in options)):
             raise TypeError(
@@ -68,81 +77,73 @@ class APCALCallback(Callback):
     @property
     def predictor(self) -> Predictor:
         """The predictor as of the last epoch. After the fit, that for the final weights."""
-        if self._match.predictor is None:
+        if self._fit_state.predictor is None:
             raise RuntimeError(
                 "there is no predictor before an epoch has ended in this process; after a fit in "
                 "spawned processes, restore it with trainer.validate(module, ckpt_path=...)"
             )
-        return self._match.predictor
+        return self._fit_state.predictor
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._module = pl_module
-        theirs = match_of(pl_module)
+        theirs = fit_state_of(pl_module)
         if theirs is not None:
-            if self._beside is not None:
+            if self._fit is not None:
                 raise TypeError(
                     "an OmniModule takes its rows from an OmniDataModule, so write "
                     "ot.APCALCallback() without data="
                 )
-            self._match = theirs
-        elif self._beside is None:
+            self._fit_state = theirs
+        elif self._fit is None:
             raise TypeError(
                 "beside a module of your own, the callback needs rows that the module is not "
                 "trained on: write ot.APCALCallback(data=held_out_loader)"
             )
         elif stage == TrainerFn.FITTING:
-            self._beside.setup(trainer, pl_module)
+            self._fit.setup(trainer, pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._beside is not None:
-            self._beside.check_first_batch(trainer)
+        if self._fit is not None:
+            self._fit.check_first_batch(trainer)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         # The epoch ends here, not in on_train_epoch_end: validation and a checkpoint by steps come
         # before that hook, and a run resumed from such a checkpoint never calls it.
-        if self._beside is None:
+        if self._fit is None:
             if trainer.is_last_batch:
                 self._module._finish_epoch(whole=True)
         elif trainer.is_last_batch:
-            self._beside.play_epoch(trainer)
+            self._fit.play_epoch(trainer)
         else:
-            self._beside.stale = True
+            self._fit.note_training_step()
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking:
-            if self._beside is not None:
-                self._beside.catch_up(trainer)
-            log_figures(pl_module, self._match.figures, logger=False)
+            if self._fit is not None:
+                self._fit.catch_up(trainer)
+            log_figures(pl_module, self._fit_state.figures, logger=False)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._beside is not None:
-            self._beside.catch_up(trainer)
+        if self._fit is not None:
+            self._fit.catch_up(trainer)
         else:
             self._module._finish_epoch(whole=False)
             endless = trainer.max_epochs in _NO_LIMIT and trainer.max_steps == -1
-            if endless and self._match.game is not None and self._match.game.finished:
+            if endless and self._fit_state.finished:
                 trainer.should_stop = True
-        log_figures(pl_module, self._match.figures)
+        log_figures(pl_module, self._fit_state.figures)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._beside is not None:
-            self._beside.close(trainer)
+        if self._fit is not None:
+            self._fit.close(trainer)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._beside is not None:
-            # Weight averaging may act after on_train_end, and a resumed run may never get there.
-            if self._beside.changed(trainer) or not self._beside.closed:
-                self._beside.close(trainer)
-            self._match.rest()
+        if self._fit is not None:
+            self._fit.finish(trainer)
 
     def state_dict(self) -> dict[str, Any]:
-        if self._beside is None:
-            return {}
-        return {**self._match.state_dict(), "level": self._beside.level}
+        return {} if self._fit is None else self._fit.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if self._beside is not None:
-            # The weights come from the same checkpoint, which may be from the middle of an epoch.
-            self._match.rest()
-            self._match.load_state_dict(state_dict, self._module, check_model=False)
-            self._beside.resumed, self._beside.level = True, state_dict["level"]
+        if self._fit is not None:
+            self._fit.load_state_dict(state_dict, self._module)

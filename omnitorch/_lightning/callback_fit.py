@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from contextlib import nullcontext
+from enum import Enum, auto
 from typing import Any
 
 import torch
@@ -21,20 +22,36 @@ from omnitorch._predictor import ModelAdapter, evaluating, fingerprint, read_row
 _CLOSING_EPOCHS = 12
 
 
+class Phase(Enum):
+    """How the published predictor stands to the module's training."""
+
+    BEHIND = auto()
+    """The rows have not been read since the last training step."""
+    CURRENT = auto()
+    CLOSED = auto()
+    """The closing epochs have been played."""
+
+
+class Rebased(Enum):
+    """What has been rebased on the weights that the predictor was made for."""
+
+    GAME = auto()
+    COPY = auto()
+    """At most a copy of the game."""
+
+
 class CallbackFit:
-    """Only `play_epoch` moves the game on, so it does not depend on when validation runs.
+    """Only `play_epoch` moves the game on, so it does not depend on when validation runs."""
 
-    Attributes:
-        stale: Whether a training step has been taken since the rows were read.
-        resumed: Whether the game is a checkpoint's, and has not met the rows yet.
-        closed: Whether `close` has run in this fit.
-        level: Whether the game itself, not only a copy, has met the predictor's weights.
-    """
-
-    def __init__(self, match: FitState, data: Any, weights: Any, scores: Any) -> None:
-        self.match, self.data, self.given = match, repeatable(data), (weights, scores)
-        self.stale, self.resumed, self.closed, self.level = True, False, False, False
+    def __init__(self, state: FitState, data: Any, weights: Any, scores: Any) -> None:
+        self.state, self.data, self.given = state, repeatable(data), (weights, scores)
         self._arguments: dict[str, Any] = {}
+        self._reset()
+
+    def _reset(self) -> None:
+        self._phase, self._rebased = Phase.BEHIND, Rebased.COPY
+        # A checkpoint's conditions, which the rows must meet until the next epoch is played.
+        self._required: dict[str, Any] = {}
 
     def setup(self, trainer: Trainer, module: LightningModule) -> None:
         """Find the rows, and refuse what can be seen to be wrong before any time is spent."""
@@ -43,96 +60,121 @@ class CallbackFit:
                 f"APCALCallback scores rows by calling the module, but {type(module).__name__} "
                 "has no forward method"
             )
-        self.match.viewer(module)
-        self.match.rest()
-        self.stale, self.resumed, self.closed, self.level = True, False, False, False
+        self.state.adapter(module)
+        self.state.release_rows()
+        self._reset()
         data, (weights, scores) = self.data, self.given
         if isinstance(data, OmniDataModule):
             weights = data._given["weights"] if weights is None else weights
             scores = data._given["scores"] if scores is None else scores
             data = data._data
-        with isolate_rng(), seeded(self.match.seed):
+        with isolate_rng(), seeded(self.state.seed):
             if isinstance(data, LightningDataModule):
                 data = _held_out_loader(data, trainer)
             self._arguments = {"data": data, "weights": weights, "scores": scores}
 
     def check_first_batch(self, trainer: Trainer) -> None:
         ranks = ranks_of(trainer)
-        with isolate_rng(), seeded(self.match.seed):
+        with isolate_rng(), seeded(self.state.seed):
             stream = read_batches(**self._arguments, ranks=ranks, prepare=_transfer(trainer))
             with together(ranks):
                 next(stream, None)
 
+    def note_training_step(self) -> None:
+        self._phase = Phase.BEHIND
+
     def play_epoch(self, trainer: Trainer) -> None:
-        viewer, game = self._rebased(trainer, aside=False)
+        adapter, game = self._rebase(trainer, on_copy=False)
         game.play_epoch()
-        self.match.publish(game, viewer)
+        self.state.publish(game, adapter)
 
     def catch_up(self, trainer: Trainer) -> None:
         """Publish a predictor for the current weights."""
-        if self.stale:
-            viewer, game = self._rebased(trainer, aside=True)
-            self.match.publish(game, viewer)
+        if self._phase is Phase.BEHIND:
+            adapter, game = self._rebase(trainer, on_copy=True)
+            self.state.publish(game, adapter)
 
     def close(self, trainer: Trainer) -> None:
         """Play on against the final weights for as long as that helps."""
-        match = self.match
-        if self.changed(trainer) or not self.level or match.predictor is None:
-            viewer, game = self._rebased(trainer, aside=True)
+        state = self.state
+        if (
+            self._weights_changed(trainer)
+            or self._rebased is Rebased.COPY
+            or state.predictor is None
+        ):
+            adapter, game = self._rebase(trainer, on_copy=True)
             game.play_epoch()
-        elif match.game is None:  # resumed with no epoch left
-            viewer, game = self._rebased(trainer, aside=True, moved=False)
+        elif state.game is None:  # resumed with no epoch left
+            adapter, game = self._rebase(trainer, on_copy=True, moved=False)
         else:
-            viewer, game = match.predictor.viewer, match.aside()
+            adapter, game = state.predictor.viewer, state.copy_of_game()
         for _ in range(_CLOSING_EPOCHS):
             if game.finished:
                 break
             game.play_epoch()
-        self.match.publish(game, viewer)
-        self.closed = True
+        self.state.publish(game, adapter)
+        self._phase = Phase.CLOSED
 
-    def changed(self, trainer: Trainer) -> bool:
+    def finish(self, trainer: Trainer) -> None:
+        # Weight averaging may act after on_train_end, and a resumed run may never get there.
+        if self._weights_changed(trainer) or self._phase is not Phase.CLOSED:
+            self.close(trainer)
+        self.state.release_rows()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**self.state.state_dict(), "level": self._rebased is Rebased.GAME}
+
+    def load_state_dict(self, saved: dict[str, Any], module: LightningModule) -> None:
+        self.state.release_rows()
+        # The weights come from the same checkpoint, which may be from the middle of an epoch.
+        self.state.load_state_dict(saved, module, check_model=False)
+        self._required = self.state.conditions
+        self._rebased = Rebased.GAME if saved["level"] else Rebased.COPY
+
+    def _weights_changed(self, trainer: Trainer) -> bool:
         """Whether the weights differ from the predictor's, on any rank."""
-        predictor = self.match.predictor
-        fitted = predictor.viewer.settled["fingerprints"]["model"] if predictor is not None else ""
+        predictor = self.state.predictor
+        settled = None if predictor is None else predictor.viewer.settled
+        fitted = "" if settled is None else settled.fingerprints["model"]
         differs = fingerprint(_model(trainer)) != fitted
         return bool(ranks_of(trainer).sum(torch.tensor(int(differs))))
 
-    def _rebased(
-        self, trainer: Trainer, *, aside: bool, moved: bool = True
+    def _rebase(
+        self, trainer: Trainer, *, on_copy: bool, moved: bool = True
     ) -> tuple[ModelAdapter, AnchoredGame]:
-        match, ranks = self.match, ranks_of(trainer)
-        viewer, rows = self._read(trainer)
-        terms = match.terms_of(rows, ranks)
-        go_on = terms == match.terms
-        if self.resumed and match.terms:
-            match.require(match.terms, terms)
-        elif match.game is not None and not go_on:
+        state, ranks = self.state, ranks_of(trainer)
+        adapter, rows = self._read(trainer)
+        conditions = state.conditions_of(rows, ranks)
+        go_on = conditions == state.conditions
+        if self._required:
+            state.check_conditions(self._required, conditions)
+        elif state.game is not None and not go_on:
             warnings.warn(
                 "APCALCallback's data gave other rows, or another order, than the last time, so "
                 "its game starts again; a Dataset or a pair (x, y) keeps its order",
                 stacklevel=2,
             )
-        if match.game is None or not go_on:
-            game = match.seated(rows, ranks, go_on=go_on)
+        if state.game is None or not go_on:
+            game = state.new_game(rows, ranks, go_on=go_on)
         else:
-            game = match.aside() if aside else match.game
+            game = state.copy_of_game() if on_copy else state.game
         if go_on and moved:
             game.rebase(rows)
-        if not aside:
-            match.game, match.terms, self.resumed = game, terms, False
-        self.stale, self.level = False, not (aside and moved)
-        return viewer, game
+        if not on_copy:
+            state.game, state.conditions, self._required = game, conditions, {}
+        self._phase = Phase.CURRENT
+        self._rebased = Rebased.COPY if on_copy and moved else Rebased.GAME
+        return adapter, game
 
     def _read(self, trainer: Trainer) -> tuple[ModelAdapter, Rows]:
-        viewer = self.match.viewer(_model(trainer))
+        adapter = self.state.adapter(_model(trainer))
         # Without autocast, as the predictor will call the model; but a model whose weights were
         # cast may rely on the default dtype that goes with them.
         cast = str(trainer.precision).endswith("-true")
         with isolate_rng(), trainer.precision_plugin.forward_context() if cast else nullcontext():
-            options = {"seed": self.match.seed, "ranks": ranks_of(trainer), **self._arguments}
-            rows = read_rows(viewer, **options, prepare=_transfer(trainer))
-        return viewer, rows.to(trainer.lightning_module.device)
+            options = {"seed": self.state.seed, "ranks": ranks_of(trainer), **self._arguments}
+            rows = read_rows(adapter, **options, prepare=_transfer(trainer))
+        return adapter, rows.to(trainer.lightning_module.device)
 
 
 def _model(trainer: Trainer) -> nn.Module:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import UserList
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from lightning import LightningDataModule
@@ -13,7 +13,11 @@ from torch.utils.data import DataLoader
 
 from omnitorch._core import seeded
 from omnitorch._data import Batch, is_whole, read_batches
-from omnitorch._lightning.fit_state import match_of, ranks_of
+from omnitorch._lightning.fit_state import fit_state_of, ranks_of
+from omnitorch.typing import (
+    ArrayLike,
+    Data,
+)
 
 USAGE = "trainer.fit(module, datamodule=ot.OmniDataModule(loader))"
 
@@ -77,7 +81,9 @@ class OmniDataModule(LightningDataModule):
         scores: (N,) outputs of a model that is not at hand, in the dataset's order.
     """
 
-    def __init__(self, data: Any, *, weights: Any = None, scores: Any = None) -> None:
+    def __init__(
+        self, data: Data, *, weights: ArrayLike | None = None, scores: ArrayLike | None = None
+    ) -> None:
         super().__init__()
         self._data, self._given = repeatable(data), {"weights": weights, "scores": scores}
         self._wrapped = data if isinstance(data, LightningDataModule) else None
@@ -89,7 +95,7 @@ class OmniDataModule(LightningDataModule):
             self._wrapped.prepare_data()
 
     def setup(self, stage: str) -> None:
-        if self.trainer is not None and match_of(self.trainer.lightning_module) is None:
+        if self.trainer is not None and fit_state_of(self.trainer.lightning_module) is None:
             raise TypeError(
                 "an OmniDataModule feeds an OmniModule; beside a module of your own, use "
                 "ot.APCALCallback(data=held_out_loader)"
@@ -102,7 +108,7 @@ class OmniDataModule(LightningDataModule):
         if self._wrapped is not None:
             self._wrapped.teardown(stage)
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> Iterable[Any]:
         if self.trainer is None:
             raise RuntimeError(f"an OmniDataModule serves batches only to a Trainer: write {USAGE}")
         module: Any = self.trainer.lightning_module
@@ -111,16 +117,16 @@ class OmniDataModule(LightningDataModule):
             count = interval
         return _Steps(count, self.trainer.limit_train_batches)
 
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> Iterable[Any]:
         if self.trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
             # Even without rows to validate on, since monitors may wait for a validation to end.
             return _Steps(1, self.trainer.limit_val_batches)
         return self._loader("val")
 
-    def test_dataloader(self) -> Any:
+    def test_dataloader(self) -> Iterable[Any]:
         return self._loader("test")
 
-    def predict_dataloader(self) -> Any:
+    def predict_dataloader(self) -> Iterable[Any]:
         return self._loader("predict")
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:

@@ -1,6 +1,7 @@
 """A game under a Trainer: its options, what it has published, and its part of a checkpoint."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -28,8 +29,8 @@ class FitState:
     The game holds the rows, so it exists only during a fit. Between fits its state is kept.
 
     Attributes:
-        terms: What the game was played on. Its atoms have seen some folds and not others, so it can
-            go on only where the same rows fall into the same folds.
+        conditions: What the game was played on. Its atoms have seen some folds and not others, so
+            it can go on only where the same rows fall into the same folds.
     """
 
     def __init__(
@@ -42,14 +43,19 @@ class FitState:
         self.game: AnchoredGame | None = None
         self.predictor: Predictor | None = None
         self.figures: dict[str, float] = {}
-        self.terms: dict[str, Any] = {}
+        self.conditions: dict[str, Any] = {}
         self._saved: dict[str, Any] | None = None
 
-    def viewer(self, model: Any) -> ModelAdapter:
+    @property
+    def finished(self) -> bool:
+        """Whether a game is in play, and more oracle calls have stopped helping it."""
+        return self.game is not None and self.game.finished
+
+    def adapter(self, model: Any) -> ModelAdapter:
         options: dict[str, Any] = {"features": self.features, "groups": self.groups}
         return ModelAdapter(model, output=self.output, hypotheses=self.hypotheses, **options)
 
-    def terms_of(self, rows: Rows, ranks: Ranks) -> dict[str, Any]:
+    def conditions_of(self, rows: Rows, ranks: Ranks) -> dict[str, Any]:
         labels = torch.tensor(int(digest([rows.target], str(ranks.index))[:10], 16))
         return {
             "number of processes": ranks.count,
@@ -61,7 +67,7 @@ class FitState:
             "seed": self.seed,
         }
 
-    def seated(self, rows: Rows, ranks: Ranks, *, go_on: bool) -> AnchoredGame:
+    def new_game(self, rows: Rows, ranks: Ranks, *, go_on: bool) -> AnchoredGame:
         """A new game on these rows: from the start, or from where this one stands."""
         game = AnchoredGame(rows, self.hypotheses, losses=self.losses, seed=self.seed, ranks=ranks)
         state = self._game_state()
@@ -69,26 +75,26 @@ class FitState:
             _restore(game, state)
         return game
 
-    def aside(self) -> AnchoredGame:
+    def copy_of_game(self) -> AnchoredGame:
         """A copy to play on, for moves that a resumed run would not repeat."""
         assert self.game is not None
         shared = (self.game.rows, self.hypotheses, self.losses)
         return copy.deepcopy(self.game, {id(part): part for part in shared})
 
-    def publish(self, game: AnchoredGame, viewer: ModelAdapter) -> None:
+    def publish(self, game: AnchoredGame, adapter: ModelAdapter) -> None:
         self.figures = {f"heldout_{name}": value for name, value in game.figures().items()}
-        self.predictor = Predictor(viewer, game.head())
+        self.predictor = Predictor(adapter, game.head())
 
-    def rest(self) -> None:
-        """Let go of the rows."""
+    def release_rows(self) -> None:
+        """Keep the game's state, and drop the game."""
         self._saved, self.game = self._game_state(), None
 
     def state_dict(self) -> dict[str, Any]:
-        state = {"predictor": self.predictor, "figures": self.figures, "terms": self.terms}
+        state = {"predictor": self.predictor, "figures": self.figures, "terms": self.conditions}
         return {"format_version": FORMAT_VERSION, "game": self._game_state(), **pack(state)}
 
     def load_state_dict(self, state: Any, model: Any, *, check_model: bool = True) -> None:
-        """Take a checkpoint's predictor and, if a game is seated, go on from the checkpoint's."""
+        """Take a checkpoint's predictor and, if a game is in play, go on from the checkpoint's."""
         version = state.get("format_version") if isinstance(state, dict) else None
         if version is None:
             raise ValueError("cannot load the checkpoint: omnitorch did not write it")
@@ -99,16 +105,16 @@ class FitState:
             )
         predictor = self._unpack(state["predictor"], model, check_model)
         if self.game is not None and state["game"] is not None:
-            self.require(state["terms"], self.terms)
+            self.check_conditions(state["terms"], self.conditions)
             _restore(self.game, state["game"])
-        self.predictor, self.figures, self.terms = predictor, state["figures"], state["terms"]
+        self.predictor, self.figures, self.conditions = predictor, state["figures"], state["terms"]
         self._saved = state["game"]
         if predictor is not None:  # these are in the checkpoint, so need not be given again
             self.output, self.features = predictor.viewer.output, predictor.viewer.features
 
     @staticmethod
-    def require(saved: dict[str, Any], terms: dict[str, Any]) -> None:
-        for name, value in terms.items():
+    def check_conditions(saved: dict[str, Any], conditions: dict[str, Any]) -> None:
+        for name, value in conditions.items():
             if saved.get(name) != value:
                 raise ValueError(
                     f"cannot resume from the checkpoint: this run differs from it in its {name}"
@@ -120,23 +126,30 @@ class FitState:
         supplied = {"model": model, "features": self.features, "groups": self.groups}
         settled = packed["viewer"]["settled"]
         if not check_model:
-            viewer = {**packed["viewer"], "settled": {**settled, "fingerprints": None}}
-            packed = {**packed, "viewer": viewer}
+            adapter = {**packed["viewer"], "settled": {**settled, "fingerprints": {}}}
+            packed = {**packed, "viewer": adapter}
         try:
             predictor: Predictor = unpack(packed, {**supplied, "hypotheses": self.hypotheses})
         except LookupError as error:
             raise ValueError(f"cannot load the checkpoint: {error}") from None
-        predictor.viewer.settled = settled
+        if (restored := predictor.viewer.settled) is not None:
+            predictor.viewer.settled = replace(restored, fingerprints=settled["fingerprints"])
         return predictor
 
     def _game_state(self) -> dict[str, Any] | None:
         return self._saved if self.game is None else self.game.state_dict()
 
 
-def match_of(module: LightningModule) -> FitState | None:
-    """An `OmniModule`'s match, or None for any other module."""
-    match = getattr(module, "_match", None)
-    return match if isinstance(match, FitState) else None
+def fit_state_of(module: LightningModule) -> FitState | None:
+    """An `OmniModule`'s state, or None for any other module."""
+    state = getattr(module, "_fit_state", None)
+    return state if isinstance(state, FitState) else None
+
+
+def has_finished(module: LightningModule) -> bool:
+    """Whether an `OmniModule`'s fit has reached the point where `omnitorch.fit` would stop."""
+    state = fit_state_of(module)
+    return state is not None and state.finished
 
 
 def _restore(game: AnchoredGame, state: dict[str, Any]) -> None:

@@ -17,10 +17,20 @@ from omnitorch._lightning.datamodule import USAGE, OmniDataModule, OpaqueBatch
 from omnitorch._lightning.fit_state import FitState, ranks_of
 from omnitorch._lightning.loader_figures import LoaderFigures, unpadded_rows
 from omnitorch._oracles import NeuralOracle
-from omnitorch._predictor import ModelAdapter, Predictor, read_rows, score_batch
+from omnitorch._predictor import ModelAdapter, Predictor, in_chunks, read_rows, score_batch
+from omnitorch.typing import (
+    ArrayLike,
+    Features,
+    Groups,
+    Hypotheses,
+    Inputs,
+    Losses,
+    Model,
+    Output,
+)
 
+_StepBatch = Inputs | OpaqueBatch
 _NEEDS_DATAMODULE = f"an OmniModule takes its rows from an OmniDataModule: write {USAGE}"
-_CHUNK_ROWS = 4096
 
 
 class OmniModule(LightningModule):
@@ -40,21 +50,21 @@ class OmniModule(LightningModule):
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model | None = None,
         *,
-        output: str = "logits",
-        hypotheses: Any = None,
-        features: Any = None,
-        groups: Any = None,
-        losses: Any = None,
-        weights: Any = None,
-        scores: Any = None,
+        output: Output = "logits",
+        hypotheses: Hypotheses | None = None,
+        features: Features | None = None,
+        groups: Groups | None = None,
+        losses: Losses | None = None,
+        weights: ArrayLike | None = None,
+        scores: ArrayLike | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self._match = FitState(output, hypotheses, features, groups, losses, seed)
+        self._fit_state = FitState(output, hypotheses, features, groups, losses, seed)
         self._base = (model,)  # in a tuple, so that it is not registered
-        self._match.viewer(model)  # checks the arguments now
+        self._fit_state.adapter(model)  # checks the arguments now
         self._given = {"weights": weights, "scores": scores}
         # An exact oracle trains nothing, but without an optimiser step nothing is checkpointed.
         self.networks: nn.Module = nn.ParameterList([torch.zeros(())])
@@ -62,52 +72,52 @@ class OmniModule(LightningModule):
         self._batches: Tensor | None = None
         self._unfinished = False
         self._validation: list[list[tuple[View, Tensor, Tensor]]] = []
-        self._tallies: list[LoaderFigures] = []
+        self._loader_figures: list[LoaderFigures] = []
 
     @property
     def predictor(self) -> Predictor:
         """The predictor as of the last epoch, or the checkpoint's. Later epochs leave it alone."""
-        if self._match.predictor is None:
+        if self._fit_state.predictor is None:
             raise RuntimeError(f"there is no predictor before a fit: run {USAGE}")
-        return self._match.predictor
+        return self._fit_state.predictor
 
-    def forward(self, x: Any = None, scores: Any = None) -> Tensor:
+    def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
         """The predictor's probabilities. Before any fit, the base model's."""
-        with self._plainly():
-            return self._predict(self._viewer()(x, scores))
+        with self._in_float32():
+            return self._predict(self._adapter()(x, scores))
 
     def configure_callbacks(self) -> list[Callback]:
         given = any(isinstance(c, APCALCallback) for c in getattr(self.trainer, "callbacks", ()))
         return [] if given or self.trainer.state.fn != TrainerFn.FITTING else [APCALCallback()]
 
     def setup(self, stage: str) -> None:
-        match, trainer = self._match, self.trainer
-        match.rest()
+        state, trainer = self._fit_state, self.trainer
+        state.release_rows()
         if stage != TrainerFn.FITTING:
             return
         data = getattr(trainer, "datamodule", None)
         if not isinstance(data, OmniDataModule):
             raise TypeError(_NEEDS_DATAMODULE)
-        viewer, ranks, device = match.viewer(*self._base), ranks_of(trainer), self.device
+        adapter, ranks, device = state.adapter(*self._base), ranks_of(trainer), self.device
         if device.type != "cpu":
-            viewer.to(device)  # this moves a copy of the base model
-        read = read_rows(viewer, **data._fitted_on(), seed=match.seed, ranks=ranks).to(device)
+            adapter.to(device)  # this moves a copy of the base model
+        read = read_rows(adapter, **data._fitted_on(), seed=state.seed, ranks=ranks).to(device)
         self._validation = []
         for arguments in data._validated_on() if trainer.limit_val_batches else ():
-            with torch.no_grad(), seeded(match.seed):
+            with torch.no_grad(), seeded(state.seed):
                 stream = read_batches(**arguments, ranks=ranks)
                 with together(ranks):
-                    self._validation.append([score_batch(viewer, batch) for _, batch in stream])
-        terms = match.terms_of(read, ranks)
-        game = match.seated(read, ranks, go_on=terms == match.terms)
-        match.game, match.terms = game, terms
-        match.publish(game, viewer)
+                    self._validation.append([score_batch(adapter, batch) for _, batch in stream])
+        conditions = state.conditions_of(read, ranks)
+        game = state.new_game(read, ranks, go_on=conditions == state.conditions)
+        state.game, state.conditions = game, conditions
+        state.publish(game, adapter)
         self._batches, self._unfinished = None, False
         if game.neural:
             self.networks, self._steps = game.neural.networks.train(), game.neural.training.steps
 
     def teardown(self, stage: str) -> None:
-        self._match.rest()
+        self._fit_state.release_rows()
         self._validation, self._batches = [], None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -117,7 +127,7 @@ class OmniModule(LightningModule):
             return torch.optim.Adam(p for p in self.parameters() if p.requires_grad)
         return self._neural.optimizer()
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def training_step(self, batch: OpaqueBatch, batch_idx: int) -> Tensor:
         if not isinstance(batch, OpaqueBatch):
             raise TypeError(_NEEDS_DATAMODULE)
         self._unfinished, neural = True, self._neural
@@ -125,87 +135,90 @@ class OmniModule(LightningModule):
             return 0 * next(self.parameters())
         if self._batches is None:
             self._batches = neural.batches()
-        # Under a batch limit the schedule is shortened, so that the call still ends at rest.
+        # Under a batch limit the schedule is shortened, so that the rate still falls to 0.
         position = batch_idx * self._steps // int(self.trainer.num_training_batches)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = neural.learning_rate(position)
-        with self._plainly(gradients=True):
+        with self._in_float32(gradients=True):
             return neural.loss(self._batches[batch_idx % self._steps], batch_idx)
 
     def _finish_epoch(self, *, whole: bool) -> None:
         """End the oracle's call. One that was cut short stays open for a resumed run to finish."""
-        match = self._match
-        if self._unfinished and match.game is not None:
-            game = match.game if whole else match.aside()
+        state = self._fit_state
+        if self._unfinished and state.game is not None:
+            game = state.game if whole else state.copy_of_game()
             game.finish_epoch()
-            match.publish(game, self.predictor.viewer)
+            state.publish(game, self.predictor.viewer)
             if whole:
                 self.trainer.optimizers[0].state.clear()
             self._batches, self._unfinished = None, False
 
     def on_validation_epoch_start(self) -> None:
         fitting = self.trainer.state.fn == TrainerFn.FITTING
-        self._start_tallies(self._validation if fitting else self.trainer.val_dataloaders)
+        self._start_figures(self._validation if fitting else self.trainer.val_dataloaders)
 
     def on_test_epoch_start(self) -> None:
-        self._start_tallies(self.trainer.test_dataloaders)
+        self._start_figures(self.trainer.test_dataloaders)
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def validation_step(self, batch: _StepBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
         if self.trainer.state.fn != TrainerFn.FITTING:
             self.test_step(batch, batch_idx, dataloader_idx)
         elif batch_idx == 0:
-            with self._plainly():
-                for tally, parts in zip(self._tallies, self._validation, strict=False):
+            with self._in_float32():
+                for sums, parts in zip(self._loader_figures, self._validation, strict=False):
                     for view, target, weights in parts:
-                        tally.add(self._predict(view), target, weights, view.groups)
+                        sums.add(self._predict(view), target, weights, view.groups)
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def test_step(self, batch: _StepBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
         opened = self._open(batch, labelled=True)
         if opened is None:
             return
-        with self._plainly():
-            view, target, weights = score_batch(self._viewer(), opened)
-            self._tallies[dataloader_idx].add(self._predict(view), target, weights, view.groups)
+        with self._in_float32():
+            view, target, weights = score_batch(self._adapter(), opened)
+            self._loader_figures[dataloader_idx].add(
+                self._predict(view), target, weights, view.groups
+            )
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def predict_step(
+        self, batch: _StepBatch, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> Tensor:
         opened = self._open(batch, labelled=False)
         return torch.zeros(0) if opened is None else self.forward(opened.x, opened.scores)
 
     def on_validation_epoch_end(self) -> None:
-        self._log_tallies("val")
+        self._log_figures("val")
 
     def on_test_epoch_end(self) -> None:
-        self._log_tallies("test")
+        self._log_figures("test")
 
     # The state_dict holds everything, since it alone returns from spawned processes and is all
     # that a weights-only checkpoint has.
     def get_extra_state(self) -> dict[str, Any]:
-        return self._match.state_dict()
+        return self._fit_state.state_dict()
 
-    def set_extra_state(self, state: Any) -> None:
-        self._match.load_state_dict(state, *self._base)
+    def set_extra_state(self, state: dict[str, Any] | None) -> None:
+        self._fit_state.load_state_dict(state, *self._base)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
-    ) -> Any:
+    ) -> nn.modules.module._IncompatibleKeys:
         """Works without the rows, from which the networks would take their shape."""
         self.set_extra_state(state_dict.get("_extra_state"))
         return nn.modules.module._IncompatibleKeys([], [])
 
     @property
     def _neural(self) -> NeuralOracle | None:
-        return None if self._match.game is None else self._match.game.neural
+        return None if self._fit_state.game is None else self._fit_state.game.neural
 
-    def _viewer(self) -> ModelAdapter:
-        predictor = self._match.predictor
-        return self._match.viewer(*self._base) if predictor is None else predictor.viewer
+    def _adapter(self) -> ModelAdapter:
+        predictor = self._fit_state.predictor
+        return self._fit_state.adapter(*self._base) if predictor is None else predictor.viewer
 
     def _predict(self, view: View) -> Tensor:
-        if self._match.predictor is None:
+        if self._fit_state.predictor is None:
             return view.logits.sigmoid()
-        head = self._match.predictor.head
-        device, starts = next(head.buffers()).device, range(0, len(view.logits) or 1, _CHUNK_ROWS)
-        return torch.cat([head(view.take(slice(i, i + _CHUNK_ROWS)).to(device)) for i in starts])
+        head = self._fit_state.predictor.head
+        return in_chunks(head, view, head)
 
     def _open(self, batch: Any, *, labelled: bool) -> Batch | None:
         if isinstance(batch, OpaqueBatch):
@@ -218,7 +231,7 @@ class OmniModule(LightningModule):
         return opened._replace(x=x)
 
     @contextmanager
-    def _plainly(self, *, gradients: bool = False) -> Iterator[None]:
+    def _in_float32(self, *, gradients: bool = False) -> Iterator[None]:
         """Leave the Trainer's precision: grids and sums do not survive 16 bits."""
         default = torch.get_default_dtype()
         torch.set_default_dtype(torch.float32)
@@ -228,15 +241,15 @@ class OmniModule(LightningModule):
         finally:
             torch.set_default_dtype(default)
 
-    def _start_tallies(self, loaders: Any) -> None:
+    def _start_figures(self, loaders: Any) -> None:
         if self.trainer.state.fn != TrainerFn.FITTING:
             loaders = CombinedLoader(loaders, "sequential").flattened
-        self._tallies = [
+        self._loader_figures = [
             LoaderFigures(ranks_of(self.trainer), unpadded_rows(one)) for one in loaders
         ]
 
-    def _log_tallies(self, stage: str) -> None:
-        tallies, self._tallies = self._tallies, []
-        for index, tally in enumerate(tallies):
-            suffix = f"/dataloader_idx_{index}" if len(tallies) > 1 else ""
-            log_figures(self, {f"{stage}_{k}{suffix}": v for k, v in tally.figures().items()})
+    def _log_figures(self, stage: str) -> None:
+        loaders, self._loader_figures = self._loader_figures, []
+        for index, sums in enumerate(loaders):
+            suffix = f"/dataloader_idx_{index}" if len(loaders) > 1 else ""
+            log_figures(self, {f"{stage}_{k}{suffix}": v for k, v in sums.figures().items()})

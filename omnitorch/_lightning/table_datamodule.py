@@ -1,6 +1,5 @@
 """The command line's reader and encoder, for Python users."""
 
-import os
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -12,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset, StackDataset, TensorDataset
 
 from omnitorch._core import Columns
 from omnitorch._messages import TableError, quoted
+from omnitorch._predictor import Predictor
 from omnitorch._tables import (
     Encoder,
     Scale,
@@ -23,8 +23,10 @@ from omnitorch._tables import (
     read_table,
     read_weights,
 )
+from omnitorch.typing import FilePath
 
 Names = list[str] | str | None
+SplitName = Literal["base", "train", "test"]
 
 
 class Split(NamedTuple):
@@ -70,7 +72,7 @@ class TableDataModule(LightningDataModule):
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         target: str,
         *,
         score: str | None = None,
@@ -106,7 +108,7 @@ class TableDataModule(LightningDataModule):
         self._reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
         self._batch_size, self._seed = batch_size, seed
 
-    def split(self, name: str) -> Split:
+    def split(self, name: SplitName) -> Split:
         """The (x, y, weights) of "base", "train" or "test".
 
         ``weights`` is None without a weight column.
@@ -128,13 +130,13 @@ class TableDataModule(LightningDataModule):
         }
         return options | ({"model": Columns(0, 1), "output": "probs"} if score else {})
 
-    def encode(self, path: str | os.PathLike[str]) -> Tensor:
+    def encode(self, path: FilePath) -> Tensor:
         """Another table's rows as x, in order. Columns are matched by name."""
         encoder = self._loaded.encoder
         rows = read_table(path, encoder.names, others=False, **self._reading)
         return torch.from_numpy(encoder.encode(rows))
 
-    def attach(self, predictor: Any) -> None:
+    def attach(self, predictor: Predictor) -> None:
         """Put the column encoding in a predictor, so that `omnitorch predict` can use its file."""
         self._loaded.encoder.attach(predictor)
 

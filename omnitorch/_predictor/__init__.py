@@ -4,7 +4,7 @@ from omnitorch._predictor.adapter import ModelAdapter
 from omnitorch._predictor.calling import evaluating
 from omnitorch._predictor.file import read_file
 from omnitorch._predictor.fingerprints import fingerprint
-from omnitorch._predictor.predictor import Head, Predictor
+from omnitorch._predictor.predictor import Head, Predictor, in_chunks
 from omnitorch._predictor.scoring import read_rows, score_batch
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Predictor",
     "evaluating",
     "fingerprint",
+    "in_chunks",
     "read_file",
     "read_rows",
     "score_batch",

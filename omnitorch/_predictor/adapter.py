@@ -2,15 +2,17 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from omnitorch._core import Stored, as_matrix, checks, tracing
-from omnitorch._data import View, as_inputs, tensors_in
+from omnitorch._data import View, as_inputs, parts_of, tensors_in
 from omnitorch._predictor import calling
 from omnitorch._predictor.fingerprints import answers_differ, fingerprint, probe
+from omnitorch._predictor.settled import Settled, settled_from_state, settled_to_state
 from omnitorch.hypotheses import Finite, HypothesisClass
 
 _ROLES = ("model", "features", "groups")
@@ -56,28 +58,31 @@ class ModelAdapter(Stored, tag="viewer"):
         super().__init__(model=model, features=features, groups=groups)
         self.output = output
         self.finite = hypotheses if isinstance(hypotheses, Finite) else None
-        self.settled: dict[str, Any] = {}
+        self.settled: Settled | None = None
         self._owned = False
+
+    @property
+    def columns(self) -> int | None:
+        """The width that ``x`` must have, if the first rows fixed one."""
+        return None if self.settled is None else self.settled.columns
+
+    @property
+    def has_base(self) -> bool:
+        """Whether the logits come from a base model, or from scores that stand in for one."""
+        return self.model is not None or (self.settled is not None and self.settled.scored)
 
     def settle(
         self, view: View, *, scored: bool, columns: int | None, keys: list[Any] | None = None
     ) -> None:
-        """Remember the rows' shape and the model's weights.
-
-        Args:
-            view: Any rows that the learner saw.
-            scored: Whether they came with ``scores=``.
-            columns: What `columns_of` gave for their inputs.
-            keys: The inputs' names, to pick them out of a dict that holds a target too.
-        """
-        self.settled = {
-            "features": view.features.shape[1],
-            "groups": view.groups.shape[1],
-            "columns": columns,
-            "keys": keys,
-            "scored": scored,
-            "fingerprints": {role: fingerprint(getattr(self, role)) for role in _ROLES},
-        }
+        """Remember the rows' shape and the model's weights. ``columns`` is from `columns_of`."""
+        self.settled = Settled(
+            features=view.features.shape[1],
+            groups=view.groups.shape[1],
+            columns=columns,
+            scored=scored,
+            fingerprints={role: fingerprint(getattr(self, role)) for role in _ROLES},
+            keys=keys,
+        )
 
     def columns_of(self, x: Any) -> int | None:
         """The width of a table that serves as the features, which every batch must then have."""
@@ -85,6 +90,15 @@ class ModelAdapter(Stored, tag="viewer"):
         return (
             x.shape[1] if self.features is None and isinstance(x, Tensor) and x.ndim == 2 else None
         )
+
+    def inputs_of(self, x: Any, scores: Any) -> tuple[Any, Any]:
+        """The inputs and scores in a batch, which may be a dict as in the fit, target and all."""
+        keys = None if self.settled is None else self.settled.keys
+        if keys is None or not isinstance(x, Mapping):
+            return x, scores
+        others = parts_of({k: v for k, v in x.items() if k not in keys}, labelled=False)
+        inputs = {key: value for key, value in x.items() if key in keys} if keys else others["x"]
+        return inputs, others.get("scores") if scores is None else scores
 
     def forward(self, x: Any, scores: Any = None) -> View:
         x = as_inputs(x)
@@ -107,18 +121,21 @@ class ModelAdapter(Stored, tag="viewer"):
         if not tracing():
             source = "the model's output" if scores is None else "scores"
             checks.same_length(**{source: logits, "features": matrix, "groups": groups})
-            for name in ("features", "groups"):
-                _check_width(name, getattr(view, name).shape[1], self.settled.get(name))
+            if self.settled is not None:
+                _check_width("features", matrix.shape[1], self.settled.features)
+                _check_width("groups", groups.shape[1], self.settled.groups)
         return view
 
     def _check_inputs(self, x: Any, scores: Any) -> None:
         if x is None and scores is None:
             raise ValueError("x is None and there are no scores: there is nothing to predict from")
-        if scores is None and self.model is None and self.settled.get("scored"):
+        if self.settled is None:
+            return
+        if scores is None and self.model is None and self.settled.scored:
             raise ValueError("this predictor was fitted on scores: pass the new rows' as scores=")
-        if scores is not None and self.model is None and self.settled.get("scored") is False:
+        if scores is not None and self.model is None and not self.settled.scored:
             raise ValueError("this predictor was fitted without scores, so it cannot use scores=")
-        columns = self.settled.get("columns")
+        columns = self.settled.columns
         if columns is not None and not tracing():
             if not isinstance(x, Tensor) or (x.ndim != 2 and (x.ndim, columns) != (1, 1)):
                 found = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
@@ -168,11 +185,12 @@ class ModelAdapter(Stored, tag="viewer"):
 
     def record_probe(self) -> None:
         """Note the model's answers to some made-up rows, which tell apart what weights cannot."""
-        if not _travels(self.model):
-            self.settled["probe"] = probe(self.model, self.output, self.settled.get("columns"))
+        if self.settled is not None and not _travels(self.model):
+            answers = probe(self.model, self.output, self.settled.columns)
+            self.settled = replace(self.settled, probe=answers)
 
     def _state(self) -> dict[str, Any]:
-        state: dict[str, Any] = {"output": self.output, "settled": self.settled}
+        state: dict[str, Any] = {"output": self.output, "settled": settled_to_state(self.settled)}
         for role in _ROLES:
             part = getattr(self, role)
             state[role] = part if _travels(part) else True
@@ -182,7 +200,7 @@ class ModelAdapter(Stored, tag="viewer"):
 
     @classmethod
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
-        parts = {}
+        parts, settled = {}, settled_from_state(state["settled"])
         for role in _ROLES:
             given, stored = supplied.get(role), state[role]
             if stored is True and given is None:
@@ -190,13 +208,13 @@ class ModelAdapter(Stored, tag="viewer"):
             if stored is None and given is not None:
                 raise LookupError(f"it was fitted without {role}=, so it cannot use one")
             parts[role] = stored if given is None or isinstance(stored, str) else given
-            fitted = state["settled"].get("fingerprints")
+            fitted = None if settled is None else settled.fingerprints
             if fitted and given is not None and fingerprint(given) != fitted[role]:
                 raise LookupError(
                     f"it was fitted with a different {'base ' * (role == 'model')}{role}: "
                     f"the weights of {role}= do not match"
                 )
-        if answers_differ(parts["model"], state["output"], state["settled"]):
+        if answers_differ(parts["model"], state["output"], settled):
             raise LookupError(
                 "it was fitted with a different base model: model= gives other outputs"
             )
@@ -204,9 +222,9 @@ class ModelAdapter(Stored, tag="viewer"):
         if state["finite"] and (not isinstance(finite, Finite) or finite.tests is None):
             raise LookupError("it was fitted with Finite(tests): pass the same hypotheses=")
         hypotheses = None if state["finite"] is None else finite
-        viewer = cls(**parts, output=state["output"], hypotheses=hypotheses)
-        viewer.settled = state["settled"]
-        return viewer
+        adapter = cls(**parts, output=state["output"], hypotheses=hypotheses)
+        adapter.settled = settled
+        return adapter
 
 
 def _travels(part: Any) -> bool:
@@ -224,8 +242,8 @@ def _as_groups(values: Any) -> Tensor:
     return groups if tracing() else checks.within(groups, "groups", -1, 1)
 
 
-def _check_width(name: str, found: int, fitted: int | None) -> None:
-    if fitted is not None and found != fitted:
+def _check_width(name: str, found: int, fitted: int) -> None:
+    if found != fitted:
         raise ValueError(
             f"wrong number of {name}: the predictor was fitted on {fitted}, but got {found}"
         )

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from omnitorch._core import borrowed_global_state, digest, generator_for
 from omnitorch._predictor import calling
+from omnitorch._predictor.settled import Settled
 
 
 def fingerprint(model: Any) -> str | None:
@@ -47,10 +48,11 @@ def probe(model: Any, output: str, columns: int | None) -> list[float] | None:
     return first.tolist() if torch.equal(first, second) else None
 
 
-def answers_differ(model: Any, output: str, settled: dict[str, Any]) -> bool:
+def answers_differ(model: Any, output: str, settled: Settled | None) -> bool:
     """Whether `probe` now gives other logits, by more than a device or half precision would."""
-    then = settled.get("probe")
-    now = None if then is None else probe(model, output, settled["columns"])
-    if then is None or now is None:
+    if settled is None or settled.probe is None:
+        return False
+    then, now = settled.probe, probe(model, output, settled.columns)
+    if now is None:
         return False
     return any(abs(a - b) > 0.03 * (1 + abs(a)) for a, b in zip(then, now, strict=True))

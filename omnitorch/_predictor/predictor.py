@@ -1,7 +1,6 @@
 """The predictor that every learner returns."""
 
 import json
-import os
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -9,10 +8,11 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import Stored, tracing
-from omnitorch._data import View, parts_of
+from omnitorch._data import View
 from omnitorch._predictor.adapter import ModelAdapter
 from omnitorch._predictor.file import write_file
 from omnitorch.losses import _as_loss
+from omnitorch.typing import ArrayLike, FilePath, Inputs, LossLike
 
 _CHUNK_ROWS = 2048
 
@@ -26,6 +26,14 @@ class Head(Stored):
 
     def sample(self, view: View, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError
+
+
+def in_chunks(predict: Callable[[View], Tensor], view: View, head: Head) -> Tensor:
+    """Predict on the head's device, for so few rows at a time that memory stays bounded."""
+    device = next(head.buffers()).device
+    starts = range(0, max(len(view.logits), 1), _CHUNK_ROWS)
+    with torch.autocast(device.type, enabled=False):
+        return torch.cat([predict(view.take(slice(i, i + _CHUNK_ROWS)).to(device)) for i in starts])
 
 
 class Predictor(Stored, tag="predictor"):
@@ -44,12 +52,16 @@ class Predictor(Stored, tag="predictor"):
         self._extras: dict[str, Any] = {}
         self.eval()
 
-    def forward(self, x: Any = None, scores: Any = None) -> Tensor:
+    def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
         """The mean of the randomized prediction: the same for a row every time."""
         return self._predict(self.head, x, scores)
 
     def sample(
-        self, x: Any = None, generator: torch.Generator | None = None, *, scores: Any = None
+        self,
+        x: Inputs | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        scores: ArrayLike | None = None,
     ) -> Tensor:
         """One draw for each row from the paper's randomized predictor.
 
@@ -57,7 +69,13 @@ class Predictor(Stored, tag="predictor"):
         """
         return self._predict(lambda view: self.head.sample(view, generator), x, scores)
 
-    def decide(self, x: Any = None, loss: Any = None, *, scores: Any = None) -> Tensor:
+    def decide(
+        self,
+        x: Inputs | None = None,
+        loss: LossLike | None = None,
+        *,
+        scores: ArrayLike | None = None,
+    ) -> Tensor:
         """The action of least expected loss for each row.
 
         Args:
@@ -67,7 +85,7 @@ class Predictor(Stored, tag="predictor"):
             raise TypeError("decide needs a loss, such as omnitorch.losses.CostSensitive")
         return _as_loss(loss).best_response(self(x, scores))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write a safetensors file. Your own model and callables are not in it."""
         self.viewer.record_probe()
         write_file(self, path)
@@ -80,23 +98,13 @@ class Predictor(Stored, tag="predictor"):
         """Does nothing: a predictor has no gradients, and the base model is not its to change."""
         return self
 
-    def _predict(self, head: Callable[[View], Tensor], x: Any, scores: Any) -> Tensor:
-        keys = self.viewer.settled.get("keys")
-        if (
-            isinstance(x, Mapping) and keys is not None
-        ):  # a batch as the fit read it, target and all
-            rest = parts_of({k: v for k, v in x.items() if k not in keys}, labelled=False)
-            scores = rest.get("scores") if scores is None else scores
-            x = {key: value for key, value in x.items() if key in keys} if keys else rest["x"]
+    def _predict(self, predict: Callable[[View], Tensor], x: Any, scores: Any) -> Tensor:
+        x, scores = self.viewer.inputs_of(x, scores)
         if tracing():
-            return head(self.viewer(x, scores)).detach()
-        device = next(self.head.buffers()).device
+            return predict(self.viewer(x, scores)).detach()
         with torch.no_grad():
             view = self.viewer(x, scores)
-            with torch.autocast(device.type, enabled=False):
-                starts = range(0, max(len(view.logits), 1), _CHUNK_ROWS)
-                parts = [head(view.take(slice(i, i + _CHUNK_ROWS)).to(device)) for i in starts]
-        return torch.cat(parts).to(view.logits.device)
+            return in_chunks(predict, view, self.head).to(view.logits.device)
 
     def _state(self) -> dict[str, Any]:
         return {"viewer": self.viewer, "head": self.head, "extras": json.dumps(self._extras)}

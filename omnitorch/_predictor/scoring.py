@@ -24,11 +24,11 @@ from omnitorch._predictor.adapter import ModelAdapter
 _FEWEST_ROWS = 20
 
 
-def score_batch(viewer: ModelAdapter, batch: Batch) -> tuple[View, Tensor, Tensor]:
+def score_batch(adapter: ModelAdapter, batch: Batch) -> tuple[View, Tensor, Tensor]:
     """A labelled batch's view, its target, and its weights as float64 on the CPU."""
     assert batch.target is not None
     try:
-        view = viewer(batch.x, batch.scores)
+        view = adapter(batch.x, batch.scores)
     except (TypeError, AttributeError) as error:
         if isinstance(batch.x, tuple) and is_column(batch.x[-1]):
             error.add_note(f"Is this (x, y, weights)? In omnitorch {TUPLE_ADVICE}")
@@ -39,7 +39,7 @@ def score_batch(viewer: ModelAdapter, batch: Batch) -> tuple[View, Tensor, Tenso
 
 
 def read_rows(
-    viewer: ModelAdapter,
+    adapter: ModelAdapter,
     data: Any,
     *,
     weights: Any = None,
@@ -50,7 +50,7 @@ def read_rows(
     fewest: int = _FEWEST_ROWS,
     prepare: Prepare | None = None,
 ) -> Rows:
-    """Check and score the data, which `batches.read` describes, and settle the viewer on it."""
+    """Check and score the data, which `batches.read` describes, and settle the adapter on it."""
     views: list[View] = []
     keys: list[Any] = []
     targets, masses, columns, scored = [], [], None, False
@@ -59,13 +59,13 @@ def read_rows(
         with together(ranks):
             for numbers, batch in stream:
                 with numbering(numbers):
-                    view, target, mass = score_batch(viewer, batch)
+                    view, target, mass = score_batch(adapter, batch)
                 if views and view.features.shape[1] != views[0].features.shape[1]:
                     raise ValueError(
                         "the number of features differs between batches: for inputs of varying "
                         "length, say with features= what the hypotheses should see"
                     )
-                columns, scored = viewer.columns_of(batch.x), batch.scores is not None
+                columns, scored = adapter.columns_of(batch.x), batch.scores is not None
                 keys = list(batch.x) if isinstance(batch.x, Mapping) else []
                 views.append(view)
                 targets.append(target)
@@ -82,12 +82,12 @@ def read_rows(
         views.clear()
         rows = checked_rows(view, torch.cat(targets), torch.cat(masses), ranks, fewest)
     low, high = rows.view.logits.aminmax()
-    if viewer.output == "logits" and 0 <= low < high <= 1:
+    if adapter.output == "logits" and 0 <= low < high <= 1:
         warnings.warn(
             'the base model\'s "logits" all lie in [0, 1]: if they are probabilities, pass '
             'output="probs"',
             stacklevel=3,
         )
     if settle:
-        viewer.settle(rows.view, scored=scored, columns=columns, keys=keys)
+        adapter.settle(rows.view, scored=scored, columns=columns, keys=keys)
     return rows

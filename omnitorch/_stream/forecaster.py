@@ -167,9 +167,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         the learner played; ``log_loss`` and ``base_log_loss``, with probabilities clipped at 1e-4.
         """
         adapter = self.viewer
-        return self.head.errors(
-            has_base_model=adapter.model is not None or adapter.settled.get("scored", False)
-        )
+        return self.head.errors(has_base_model=adapter.has_base)
 
     def _respond(
         self, x: Inputs | None, scores: ArrayLike | None, stage: Stage
@@ -184,7 +182,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     def _read(self, x: Any, scores: ArrayLike | None, stage: Stage) -> ReadBatch:
         x = as_inputs(checks.convert(x, "x") if isinstance(x, Real) else x)
         if isinstance(x, Tensor):
-            width = self.viewer.settled.get("columns") or 0
+            width = self.viewer.columns or 0
             x = x[None] if x.ndim == 0 or (x.shape == (width,) and width > 1) else x
         if is_small(x):
             if scores is None and (known := self._last.recall(stage, x)):
@@ -206,7 +204,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             view = adapter(x, scores)
         except (ValueError, IndexError, RuntimeError):
             # A vector is N rows of one feature, as in `fit`. If it cannot be that, it is one row.
-            if isinstance(x, Tensor) and x.ndim == 1 and adapter.settled.get("columns") is None:
+            if isinstance(x, Tensor) and x.ndim == 1 and adapter.columns is None:
                 with suppress(ValueError, IndexError, RuntimeError):
                     return x[None], adapter(x[None], scores)
             raise

@@ -78,6 +78,6 @@ def read_sample(
     )
     rows = read_rows(adapter, data, weights=weights, scores=scores, seed=seed)
     rows, order = rows.to(torch.device("cpu")), torch.randperm(len(rows), generator=generator)
-    has_base_model = model is not None or adapter.settled["scored"]
+    has_base_model = adapter.has_base
     sees_logit = has_base_model and not isinstance(members, Finite)
     return Sample(adapter, rows, members, losses, sees_logit, generator).take(order)
