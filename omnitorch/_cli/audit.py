@@ -52,38 +52,38 @@ def _read(arguments: Namespace) -> tuple[dict[str, torch.Tensor], torch.Tensor, 
     """The scores by name, the outcomes, and the rest of the audit's arguments."""
     inputs = [*arguments.score, *arguments.group, *arguments.feature]
     weight = [arguments.weight] if arguments.weight else []
-    rows = read_table(
+    table = read_table(
         arguments.table,
         [arguments.target, *inputs, *weight, *arguments.categorical],
         others=False,
         encoding=arguments.encoding,
         decimal=arguments.decimal,
     )
-    if rows.find(arguments.target) in map(rows.find, inputs):
+    if table.find(arguments.target) in map(table.find, inputs):
         raise UsageError(
             f"the target {quoted(arguments.target)} cannot also be a score, a group or a feature"
         )
-    target = read_outcomes(rows, arguments.target, arguments.positive, "--positive")
+    target = read_outcomes(table, arguments.target, arguments.positive, "--positive")
     scores = {
-        printable(name): torch.tensor(read_scores(rows, name, arguments.scale, "--scale"))
-        for name in map(rows.find, arguments.score)
+        printable(name): torch.tensor(read_scores(table, name, arguments.scale, "--scale"))
+        for name in map(table.find, arguments.score)
     }
     options: dict[str, Any] = {"seed": arguments.seed}
     if arguments.weight:
-        options["weights"] = torch.tensor(read_weights(rows, arguments.weight))
+        options["weights"] = torch.tensor(read_weights(table, arguments.weight))
     if arguments.group:
         options["groups"] = {
-            group.name: pd.Categorical.from_codes(group.codes(rows), pd.Index(group.levels))
-            for group in learn_groups(rows, arguments.group, arguments.categorical)
+            group.name: pd.Categorical.from_codes(group.codes(table), pd.Index(group.levels))
+            for group in learn_groups(table, arguments.group, arguments.categorical)
         }
     if arguments.feature:
         encoder = Encoder.learn(
-            rows,
+            table,
             slice(None),
             score=None,
             groups=[],
             features=arguments.feature,
             categorical=arguments.categorical,
         )
-        options["features"] = torch.from_numpy(encoder.encode(rows))
+        options["features"] = torch.from_numpy(encoder.encode(table))
     return scores, torch.tensor(target), options

@@ -11,7 +11,7 @@ from omnitorch._core import generator_for
 from omnitorch._lightning import Split
 from omnitorch._oracles import Perceptron
 
-_BATCH_ROWS = 256
+_ROWS_PER_STEP = 256
 _CHECK_EVERY = 25
 _PATIENCE = 10  # Checks without a gain.
 
@@ -35,7 +35,7 @@ def train(network: Perceptron, rows: Split, seed: int, *, steps: int, stop_early
     best_loss, best_step, best_state = torch.inf, 0, network.state_dict()
     for step in trange(1, steps + 1, desc="base network", delay=1, mininterval=1, leave=False):
         optimizer.zero_grad()
-        loss(torch.randint(watched, len(rows.y), (_BATCH_ROWS,), generator=generator)).backward()
+        loss(torch.randint(watched, len(rows.y), (_ROWS_PER_STEP,), generator=generator)).backward()
         optimizer.step()
         if watched and step % _CHECK_EVERY == 0:
             with torch.no_grad():

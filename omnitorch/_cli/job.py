@@ -25,7 +25,7 @@ from omnitorch._lightning import (
 )
 from omnitorch._messages import TableError, note
 
-_FEWEST_ROWS = 20
+_SMALLEST_SPLIT = 20
 _PURPOSES: dict[SplitName, str] = {
     "base": "train the base network",
     "train": "fit the predictor",
@@ -106,10 +106,10 @@ class Job(OmniDataModule):
         needed: list[SplitName] = ["train"] if self.network is None else ["base", "train"]
         for name in needed:
             y = outcomes[name]
-            if len(y) < _FEWEST_ROWS or not 0 < y.sum() < len(y):
+            if len(y) < _SMALLEST_SPLIT or not 0 < y.sum() < len(y):
                 raise TableError(
                     f"too few rows: {len(y):,} of {total:,} are left to {_PURPOSES[name]}, "
-                    f"{int(y.sum()):,} of them positive, and it takes {_FEWEST_ROWS} with both "
+                    f"{int(y.sum()):,} of them positive, and it takes {_SMALLEST_SPLIT} with both "
                     "outcomes; see data.base_fraction and data.test_fraction"
                 )
         uses = [f"{len(y):,} {_PURPOSES[name]}" for name, y in outcomes.items() if len(y)]

@@ -44,11 +44,11 @@ class _Cost:
             raise UsageError(f"--cost: {quoted(self.text)} is not a finite number of 0 or more")
         return number
 
-    def of(self, rows: Table) -> float | torch.Tensor:
+    def of(self, table: Table) -> float | torch.Tensor:
         if (number := self.number) is not None:
             return number
-        costs = read_numbers(rows, self.text)
-        rows.refuse(self.text, ~np.isfinite(costs) | (costs < 0), "is not a cost of 0 or more")
+        costs = read_numbers(table, self.text)
+        table.refuse(self.text, ~np.isfinite(costs) | (costs < 0), "is not a cost of 0 or more")
         return torch.tensor(costs)
 
 
@@ -78,23 +78,23 @@ def _predictions(arguments: Namespace) -> Iterator[pa.Table]:
     names: list[str] = []
     with tqdm(desc="predicting", unit=" rows", unit_scale=True, delay=2) as progress:
         for chunk in chunks:
-            for rows in chunk.split(max(1, _MATRIX_CELLS // encoder.edges[-1])):
+            for table in chunk.split(max(1, _MATRIX_CELLS // encoder.edges[-1])):
                 with torch.no_grad():
-                    probs = predictor(torch.from_numpy(encoder.encode(rows)))
+                    probs = predictor(torch.from_numpy(encoder.encode(table)))
                 columns = [probs]
                 for fp, fn in costs.values():
-                    loss = ot.losses.CostSensitive(fp.of(rows), fn.of(rows))
+                    loss = ot.losses.CostSensitive(fp.of(table), fn.of(table))
                     columns.append(loss.best_response(probs).to(torch.int8))
-                kept = rows.names if arguments.keep is None else map(rows.find, arguments.keep)
-                cells = rows.cells.select(list(dict.fromkeys(kept)))
+                kept = table.names if arguments.keep is None else map(table.find, arguments.keep)
+                cells = table.cells.select(list(dict.fromkeys(kept)))
                 names = names or [_free(n, cells.column_names) for n in ("probability", *costs)]
                 yield pa.table(
                     [*cells.columns, *(column.numpy() for column in columns)],
                     names=[*cells.column_names, *names],
                 )
                 for name, field in categories.items():
-                    unseen[name] += int((field.codes(rows) < 0).sum())
-                progress.update(len(rows))
+                    unseen[name] += int((field.codes(table) < 0).sum())
+                progress.update(len(table))
     if found := [f"{quoted(name)} in {counted(n, 'row')}" for name, n in unseen.items() if n]:
         note(f"categories that were rare or unseen in the fit count as other: {', '.join(found)}")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_BLOCK = 256
+_POINTS_PER_BLOCK = 256
 
 
 def envelope_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -11,9 +11,9 @@ def envelope_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray)
     `heights` and `floor` may have leading dimensions. A single long sequence is solved on a sample
     of its points, adding blocks of them for as long as any could reach above the answer's edge.
     """
-    if heights.ndim > 1 or len(places) < 16 * _BLOCK:
+    if heights.ndim > 1 or len(places) < 16 * _POINTS_PER_BLOCK:
         return edge_at_half(places, heights, floor)[0]
-    firsts = np.arange(0, len(places), _BLOCK)
+    firsts = np.arange(0, len(places), _POINTS_PER_BLOCK)
     peaks = np.maximum.reduceat(heights, firsts)
     spans = np.stack([places[firsts], np.append(places[firsts[1:]], places[-1])]) - 0.5
     chosen, waiting = firsts, np.ones(len(firsts), dtype=bool)
@@ -23,7 +23,7 @@ def envelope_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray)
         if not reaching.any():
             return value
         waiting &= ~reaching
-        added = (firsts[reaching, None] + np.arange(_BLOCK)).ravel()
+        added = (firsts[reaching, None] + np.arange(_POINTS_PER_BLOCK)).ravel()
         chosen = np.concatenate([chosen, added[added < len(places)]])
 
 

@@ -14,16 +14,16 @@ from omnitorch._measures.predictions import Predictions, checked_total
 from omnitorch._measures.suprema import running_sum
 
 MANY_ROWS = 2**15
-_BINS = 2**13  # a power of two, so that the edges are exact
+_SEARCH_BINS = 2**13  # a power of two, so that the edges are exact
 
 
 class _Walk:
     """Points (place, S) known so far, and the range of S in each bin that is still closed."""
 
     def __init__(self, rows: Predictions) -> None:
-        weighted, mass, positives = histogram(rows.preds, rows, _BINS)
+        weighted, mass, positives = histogram(rows.preds, rows, _SEARCH_BINS)
         self.rows, self.total = rows, checked_total(mass.sum())
-        self.edges = np.arange(_BINS + 1) / _BINS
+        self.edges = np.arange(_SEARCH_BINS + 1) / _SEARCH_BINS
         self.residuals = positives - weighted
         below = running_sum(self.residuals)
         self.bias = below[-1]
@@ -31,7 +31,7 @@ class _Walk:
         self.highest = self.sums[:-1] + 2 * positives * (1 - self.edges[:-1])
         self.lowest = self.sums[:-1] - 2 * (mass - positives) * self.edges[1:]
         self.closed = mass > 0
-        self.homes = bin_index(on_host(rows.preds), _BINS)
+        self.homes = bin_index(on_host(rows.preds), _SEARCH_BINS)
 
     def open(self, bins: np.ndarray) -> bool:
         """Add every point of those bins. Says whether any of them was still closed."""
@@ -41,7 +41,9 @@ class _Walk:
         self.closed &= ~bins
         wanted = np.flatnonzero(bins.take(self.homes))
         levels = levels_of(self.rows.select(torch.from_numpy(wanted)))
-        skipped = running_sum(np.where(bins, 0, self.residuals))[bin_index(levels.values, _BINS)]
+        skipped = running_sum(np.where(bins, 0, self.residuals))[
+            bin_index(levels.values, _SEARCH_BINS)
+        ]
         after = 2 * (np.cumsum(levels.residuals) + skipped) - self.bias
         self.places = np.concatenate([self.places, levels.values, levels.values])
         self.sums = np.concatenate([self.sums, after - 2 * levels.residuals, after])

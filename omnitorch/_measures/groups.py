@@ -11,7 +11,7 @@ from torch import Tensor
 from omnitorch._core import checks
 from omnitorch._measures.predictions import Name, Predictions
 
-_CELLS = 2**18  # entries of a matrix that are in float64 at one time
+_ENTRIES = 2**18  # entries of a matrix that are in float64 at one time
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Tests:
         sums = amounts.new_zeros(len(self.names))
         if self.values.ndim == 1:
             return sums.scatter_add_(0, self.values, amounts)
-        step = max(1, _CELLS // len(self.names))
+        step = max(1, _ENTRIES // len(self.names))
         for block, part in zip(self.values.split(step), amounts.split(step), strict=True):
             block = block.double().abs() if absolute else block.double()
             sums += part @ (block if power == 1 else block**power)
@@ -43,7 +43,7 @@ class Tests:
 
 
 def read_tests(rows: Predictions, tests: Any, name: str = "tests") -> Tests:
-    names, matrix = rows.table(tests, name)
+    names, matrix = rows.named_columns(tests, name)
     return Tests(names, checks.within(matrix, name, -1, 1))
 
 

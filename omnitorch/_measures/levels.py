@@ -17,7 +17,7 @@ from omnitorch._core import checks
 from omnitorch._measures.predictions import Predictions, checked_total
 
 _MAX_BINS = 2**24
-_CHUNK = 2**16  # rows whose temporaries stay in the processor's cache
+_CACHED_ROWS = 2**16  # rows whose temporaries stay in the processor's cache
 
 
 @dataclass
@@ -105,7 +105,7 @@ def histogram(values: Tensor, rows: Predictions, bins: int) -> np.ndarray:
     """(3, bins) sums, which add over batches: weight × value, weight, and weight of outcome 1."""
     keys, labels = on_host(values), rows.labels.cpu().numpy()
     weights = None if rows.weights is None else on_host(rows.weights)
-    sums, step = np.zeros((2, 2 * bins)), max(_CHUNK, bins)
+    sums, step = np.zeros((2, 2 * bins)), max(_CACHED_ROWS, bins)
     for start in range(0, len(keys), step):
         part = slice(start, start + step)
         index = bin_index(keys[part], bins)

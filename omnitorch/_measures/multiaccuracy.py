@@ -49,7 +49,7 @@ def worst_of_sums(names: list[Name], sums: Tensor, total: Any) -> WorstTest:
 def read_thresholded(rows: Predictions, tests: Any, groups: Any) -> tuple[list[Name], Tensor]:
     if tests is None or groups is not None:
         raise ValueError("thresholds=True takes scores as tests, and no groups")
-    return rows.table(tests, "tests")
+    return rows.named_columns(tests, "tests")
 
 
 def worst_threshold(names: list[Name], pooled: Iterable[Levels]) -> WorstTest:
@@ -80,7 +80,9 @@ def weight_tests(rows: Predictions, functions: list[WeightFunction]) -> Tests:
     for function in functions:
         with torch.no_grad():
             output = checks.convert(function(rows.probs.clone()), name)
-        blocks.append(rows.table(output.expand(len(rows)) if output.ndim == 0 else output, name)[1])
+        blocks.append(
+            rows.named_columns(output.expand(len(rows)) if output.ndim == 0 else output, name)[1]
+        )
     matrix = torch.cat([block.double() for block in blocks], dim=1)
     if not matrix.isfinite().all():
         raise ValueError(f"{name} must be finite")

@@ -124,7 +124,7 @@ def no_scores(rows: Predictions) -> Tensor:
 def read_competitors(
     rows: Predictions, competitors: Any, losses: ls.LossClass
 ) -> tuple[list[Name], Tensor]:
-    names, actions = rows.table(competitors, "competitors")
+    names, actions = rows.named_columns(competitors, "competitors")
     if not isinstance(losses, ls.FiniteLosses):
         advice = "; from_logits applies to preds alone, so take the sigmoid of logits first"
         checks.within(actions, "competitors", 0, 1, advice)

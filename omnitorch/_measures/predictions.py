@@ -1,4 +1,4 @@
-"""The validated rows that every metric starts from."""
+"""The validated predictions, outcomes and weights that every metric starts from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -58,7 +58,7 @@ class Predictions:
             return values
         return values.masked_fill(self.ignored.reshape(-1, *[1] * (values.ndim - 1)), 0)
 
-    def table(self, values: Any, name: str) -> tuple[list[Name], Tensor]:
+    def named_columns(self, values: Any, name: str) -> tuple[list[Name], Tensor]:
         """Names and an (N, K) tensor from a matrix, a column, or a mapping or list of columns."""
         names: list[Name] | None = None
         if isinstance(values, Mapping):

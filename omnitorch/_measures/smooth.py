@@ -4,7 +4,7 @@ import numpy as np
 
 from omnitorch._measures.levels import Levels, run_starts
 
-_BLOCK = 2**15  # points whose temporaries stay in the processor's cache
+_CACHED_POINTS = 2**15  # points whose temporaries stay in the processor's cache
 
 
 def over_lipschitz_functions(levels: Levels) -> np.ndarray:
@@ -56,7 +56,7 @@ def _refine(fitted: np.ndarray, ranks: np.ndarray, gaps: np.ndarray, bits: int) 
     """
     for bit in reversed(range(bits)):
         starts = run_starts(fitted)
-        if len(fitted) > _BLOCK and len(starts) > 1:
+        if len(fitted) > _CACHED_POINTS and len(starts) > 1:
             middle = starts[len(starts) // 2]
             for part in (slice(middle), slice(middle, None)):
                 _refine(fitted[part], ranks[part], gaps[part], bit + 1)

@@ -1,4 +1,4 @@
-"""Reading and writing table files."""
+"""Reading and writing table files, and encoding their columns as numbers."""
 
 from omnitorch._tables.columns import Scale, read_outcomes, read_scores, read_weights
 from omnitorch._tables.encoder import Encoder, Score, other_columns

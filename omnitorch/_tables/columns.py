@@ -38,13 +38,13 @@ def _spelling(text: str) -> str:
     return text.lower() if text.lower() in ("true", "false") else unicodedata.normalize("NFC", text)
 
 
-def labels(rows: Table, name: str, most: int | None = None) -> tuple[np.ndarray, list[str]]:
+def labels(table: Table, name: str, most: int | None = None) -> tuple[np.ndarray, list[str]]:
     """Each row's position in the column's sorted distinct labels, and those labels."""
-    text = rows.text(name)
+    text = table.text(name)
     distinct = pc.unique(text)
     if most is not None and len(distinct) > most:
         raise TableError(
-            f"{rows.path}, column {quoted(name)}: {len(distinct):,} different values, and the "
+            f"{table.path}, column {quoted(name)}: {len(distinct):,} different values, and the "
             f"limit is {most:,}; if it is an identifier or free text, leave it out"
         )
     spelt = [_spelling(value) for value in distinct.to_pylist()]
@@ -53,23 +53,23 @@ def labels(rows: Table, name: str, most: int | None = None) -> tuple[np.ndarray,
     return codes[np.asarray(pc.index_in(text, distinct))], list(positions)
 
 
-def read_outcomes(rows: Table, name: str, positive: str | None, option: str) -> np.ndarray:
+def read_outcomes(table: Table, name: str, positive: str | None, option: str) -> np.ndarray:
     """A column as 0 and 1. ``option`` is how the user would name the positive label."""
 
     def meaning(label: str) -> str:
         label = re.sub(r"^([01])[.,]0*(e[+-]?0+)?$", r"\1", label.casefold())
         return _ANSWERS.get(label, label)
 
-    codes, found = labels(rows, name)
+    codes, found = labels(table, name)
     meant, inverse = np.unique(np.array(list(map(meaning, found)), object), return_inverse=True)
     codes = inverse[codes]
     blank = np.isin(meant, ["", "nan", "na", "n/a", "#n/a", "null", "?"])
-    rows.refuse(name, blank[codes], "is not an outcome; fill it in or remove the row")
+    table.refuse(name, blank[codes], "is not an outcome; fill it in or remove the row")
     commonest = np.argsort(-np.bincount(codes), kind="stable")[:2]
     usual = listed(found[int(np.argmax(inverse == code))] for code in sorted(commonest))
-    rows.refuse(name, ~np.isin(codes, commonest), f"is a third outcome beside {usual}")
+    table.refuse(name, ~np.isin(codes, commonest), f"is a third outcome beside {usual}")
     if positive is None:
-        rows.refuse(
+        table.refuse(
             name,
             ~np.isin(meant, ["0", "1"])[codes],
             f"is not 0/1, yes/no or true/false; say which of {usual} counts as 1 with {option}",
@@ -78,24 +78,24 @@ def read_outcomes(rows: Table, name: str, positive: str | None, option: str) -> 
     chosen = meant == meaning(_spelling(positive.strip()))
     if not chosen.any():
         raise TableError(
-            f"{rows.path}, column {quoted(name)}: no row has the {option} label "
+            f"{table.path}, column {quoted(name)}: no row has the {option} label "
             f"{quoted(positive)}; the outcomes are {usual}"
         )
     return chosen[codes].astype(np.float64)
 
 
-def read_scores(rows: Table, name: str, scale: Scale, option: str) -> np.ndarray:
+def read_scores(table: Table, name: str, scale: Scale, option: str) -> np.ndarray:
     """A column as probabilities. ``option`` is how the user would name another scale."""
-    values = read_numbers(rows, name)
-    rows.refuse(name, np.isnan(values), "is not a score; fill it in or remove the row")
-    signed = np.asarray(pc.ends_with(rows.text(name), "%"), dtype=bool)
+    values = read_numbers(table, name)
+    table.refuse(name, np.isnan(values), "is not a score; fill it in or remove the row")
+    signed = np.asarray(pc.ends_with(table.text(name), "%"), dtype=bool)
     if scale == "logits":
-        rows.refuse(name, signed, "is a percentage, not a logit")
+        table.refuse(name, signed, "is a percentage, not a logit")
         return np.exp(-np.logaddexp(0, -values))
     if scale == "percent" and not signed.any():
         values = values / 100
     advice = f"; for 0 to 100 use {option} percent, and for log-odds {option} logits"
-    rows.refuse(
+    table.refuse(
         name,
         (values < 0) | (values > 1),
         "is not a percentage between 0 and 100"
@@ -105,27 +105,27 @@ def read_scores(rows: Table, name: str, scale: Scale, option: str) -> np.ndarray
     return values
 
 
-def read_weights(rows: Table, name: str) -> np.ndarray:
-    values = read_numbers(rows, name)
-    rows.refuse(name, ~np.isfinite(values) | (values < 0), "is not a weight of 0 or more")
+def read_weights(table: Table, name: str) -> np.ndarray:
+    values = read_numbers(table, name)
+    table.refuse(name, ~np.isfinite(values) | (values < 0), "is not a weight of 0 or more")
     if not values.any():
-        raise TableError(f"{rows.path}, column {quoted(name)}: every weight is 0")
+        raise TableError(f"{table.path}, column {quoted(name)}: every weight is 0")
     return values
 
 
-def measurements(rows: Table, name: str, advice: str = "") -> np.ndarray:
+def measurements(table: Table, name: str, advice: str = "") -> np.ndarray:
     """A numeric feature, with NaN for a missing value."""
-    values = read_numbers(rows, name, advice)
-    rows.refuse(name, np.abs(values) > 1e150, "is infinite or too large; empty the cell instead")
+    values = read_numbers(table, name, advice)
+    table.refuse(name, np.abs(values) > 1e150, "is infinite or too large; empty the cell instead")
     return values
 
 
-def kind_of(rows: Table, name: str) -> Kind:
+def kind_of(table: Table, name: str) -> Kind:
     """A column that is mostly numbers is numeric, so a typo in it is an error, not a category."""
-    column = rows.column(name)
+    column = table.column(name)
     if pa.types.is_temporal(column.type):
         return "date"
-    text, counts = pc.value_counts(rows.text(name)).flatten()
+    text, counts = pc.value_counts(table.text(name)).flatten()
     counts = np.asarray(counts)
     present = counts[~matches(text, MISSING)].sum()
     if not present:

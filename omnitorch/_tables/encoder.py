@@ -28,8 +28,8 @@ class Score:
     def width(self) -> int:
         return 1
 
-    def write(self, rows: Table, out: np.ndarray) -> None:
-        out[:, 0] = read_scores(rows, self.name, self.scale, "a fit with --data.scale")
+    def write(self, table: Table, out: np.ndarray) -> None:
+        out[:, 0] = read_scores(table, self.name, self.scale, "a fit with --data.scale")
 
 
 Field = Score | Number | Category | Bands
@@ -51,7 +51,7 @@ class Encoder:
     @classmethod
     def learn(
         cls,
-        rows: Table,
+        table: Table,
         seen: Selection,
         *,
         score: Score | None,
@@ -60,19 +60,19 @@ class Encoder:
         categorical: list[str],
     ) -> Self:
         """Types come from all rows; medians, spreads and categories from the rows ``seen``."""
-        as_text = set(map(rows.find, categorical))
-        grouped = learn_groups(rows, groups, categorical)
+        as_text = set(map(table.find, categorical))
+        grouped = learn_groups(table, groups, categorical)
         indicated = {group.name for group in grouped if isinstance(group, Category)}
         fields: list[Field] = []
         # Sorted, so that the order of a file's columns does not change the predictor.
-        for name in sorted(set(map(rows.find, features)), key=lambda n: (n.casefold(), n)):
-            kind = "category" if name in as_text else kind_of(rows, name)
+        for name in sorted(set(map(table.find, features)), key=lambda n: (n.casefold(), n)):
+            kind = "category" if name in as_text else kind_of(table, name)
             if kind == "date":
                 note(f"column {quoted(name)} is left out: it holds dates, which will not recur")
             elif kind == "empty":
                 note(f"column {quoted(name)} is left out: it has no values")
             elif kind == "number" or name not in indicated:
-                field = (Number if kind == "number" else Category).learn(rows, name, seen)
+                field = (Number if kind == "number" else Category).learn(table, name, seen)
                 fields += [field] if field.width else []
         for kinds, title in ((Number, "numeric"), (Category, "categorical")):
             if names := [field.name for field in fields if isinstance(field, kinds)]:
@@ -102,11 +102,11 @@ class Encoder:
         parts = (self.score, self.groups, self.features)
         return np.cumsum([sum(field.width for field in part) for part in parts]).tolist()
 
-    def encode(self, rows: Table) -> np.ndarray:
-        x = np.zeros((len(rows), self.edges[-1]), dtype=np.float32)
+    def encode(self, table: Table) -> np.ndarray:
+        x = np.zeros((len(table), self.edges[-1]), dtype=np.float32)
         start = 0
         for field in self.fields:
-            field.write(rows, x[:, start : start + field.width])
+            field.write(table, x[:, start : start + field.width])
             start += field.width
         return x
 
@@ -146,9 +146,9 @@ class Encoder:
         )
 
 
-def other_columns(rows: Table, taken: list[str]) -> list[str]:
+def other_columns(table: Table, taken: list[str]) -> list[str]:
     """The default features: every named column that has no other role."""
-    names = set(rows.names) - set(map(rows.find, taken))
+    names = set(table.names) - set(map(table.find, taken))
     if unnamed := sorted(name for name in names if name.startswith(UNNAMED)):
         note(f"left out for want of a name in the header: {listed(unnamed)}")
     return sorted(names.difference(unnamed))

@@ -13,7 +13,7 @@ from omnitorch._tables.columns import kind_of, labels, measurements
 from omnitorch._tables.table import Table
 
 _KEPT_CATEGORIES = 100
-_FEWEST_ROWS = 3  # A rarer category can only be memorised.
+_RAREST_CATEGORY = 3  # A rarer category can only be memorised.
 _MOST_NUMERIC_GROUPS = 24  # Hours and months are groups as they stand; ages are banded.
 _BANDS = 5
 _MISSING = "(missing)"
@@ -42,8 +42,8 @@ class Number:
         _require(finite and self.spread > 0 and isinstance(self.flag, bool), self)
 
     @classmethod
-    def learn(cls, rows: Table, name: str, seen: Selection) -> Self:
-        values = measurements(rows, name, AS_TEXT)[seen]
+    def learn(cls, table: Table, name: str, seen: Selection) -> Self:
+        values = measurements(table, name, AS_TEXT)[seen]
         missing = np.isnan(values)
         median = 0.0 if missing.all() else float(np.median(values[~missing]))
         filled = np.where(missing, median, values)
@@ -54,8 +54,8 @@ class Number:
     def width(self) -> int:
         return 1 + self.flag
 
-    def write(self, rows: Table, out: np.ndarray) -> None:
-        values = measurements(rows, self.name)
+    def write(self, table: Table, out: np.ndarray) -> None:
+        values = measurements(table, self.name)
         missing = np.isnan(values)
         scaled = (np.where(missing, self.median, values) - self.mean) / self.spread
         out[:, 0] = scaled.clip(-1e6, 1e6)  # Keeps a network's float32 sums finite.
@@ -70,7 +70,7 @@ class _Indicators:
     def levels(self) -> list[str]:
         raise NotImplementedError
 
-    def codes(self, rows: Table) -> np.ndarray:
+    def codes(self, table: Table) -> np.ndarray:
         """Each row's position in ``levels``, or -1."""
         raise NotImplementedError
 
@@ -78,8 +78,8 @@ class _Indicators:
     def width(self) -> int:
         return len(self.levels)
 
-    def write(self, rows: Table, out: np.ndarray) -> None:
-        codes = self.codes(rows)
+    def write(self, table: Table, out: np.ndarray) -> None:
+        codes = self.codes(table)
         known = np.flatnonzero(codes >= 0)
         out[known, codes[known]] = 1
 
@@ -94,11 +94,11 @@ class Category(_Indicators):
         _require(texts and len(set(self.labels)) == len(self.labels), self)
 
     @classmethod
-    def learn(cls, rows: Table, name: str, seen: Selection) -> Self:
-        codes, found = labels(rows, name, limits.CATEGORIES)
+    def learn(cls, table: Table, name: str, seen: Selection) -> Self:
+        codes, found = labels(table, name, limits.CATEGORIES)
         counts = np.bincount(codes[seen], minlength=len(found))
         commonest = np.argsort(-counts, kind="stable")[:_KEPT_CATEGORIES]
-        kept = sorted(code for code in commonest if counts[code] >= _FEWEST_ROWS)
+        kept = sorted(code for code in commonest if counts[code] >= _RAREST_CATEGORY)
         if counts[kept].sum() < 0.99 * counts.sum():
             note(
                 f"column {quoted(name)}: the {counted(len(found) - len(kept), 'rarest value')} "
@@ -110,8 +110,8 @@ class Category(_Indicators):
     def levels(self) -> list[str]:
         return [label or _MISSING for label in self.labels]
 
-    def codes(self, rows: Table) -> np.ndarray:
-        codes, found = labels(rows, self.name)
+    def codes(self, table: Table) -> np.ndarray:
+        codes, found = labels(table, self.name)
         exact = {label: code for code, label in enumerate(self.labels)}
         any_case = {label.casefold(): code for label, code in exact.items()}
         return np.array([exact.get(v, any_case.get(v.casefold(), -1)) for v in found])[codes]
@@ -135,19 +135,19 @@ class Bands(_Indicators):
         between = [f"over {low} to {high}" for low, high in pairwise(cuts)]
         return [f"up to {cuts[0]}", *between, f"over {cuts[-1]}", *[_MISSING] * self.flag]
 
-    def codes(self, rows: Table) -> np.ndarray:
-        values = measurements(rows, self.name)
+    def codes(self, table: Table) -> np.ndarray:
+        values = measurements(table, self.name)
         missing = len(self.cuts) + 1 if self.flag else -1
         return np.where(np.isnan(values), missing, np.searchsorted(self.cuts, values))
 
 
-def learn_groups(rows: Table, names: list[str], categorical: list[str]) -> list[Category | Bands]:
+def learn_groups(table: Table, names: list[str], categorical: list[str]) -> list[Category | Bands]:
     """A group for each value of each column, or for each fifth of one with many numbers."""
-    as_text = set(map(rows.find, categorical))
+    as_text = set(map(table.find, categorical))
     groups: list[Category | Bands] = []
-    for name in dict.fromkeys(map(rows.find, names)):
-        if name not in as_text and kind_of(rows, name) == "number":
-            values = measurements(rows, name, AS_TEXT)
+    for name in dict.fromkeys(map(table.find, names)):
+        if name not in as_text and kind_of(table, name) == "number":
+            values = measurements(table, name, AS_TEXT)
             present = values[~np.isnan(values)]
             if len(np.unique(present)) > _MOST_NUMERIC_GROUPS:
                 cuts = np.quantile(present, np.arange(1, _BANDS) / _BANDS, method="lower")
@@ -158,7 +158,7 @@ def learn_groups(rows: Table, names: list[str], categorical: list[str]) -> list[
                     f"{len(cuts) + 1} bands; list it under categorical for a group per value"
                 )
                 continue
-        groups.append(Category(name, labels(rows, name, limits.GROUPS)[1]))
+        groups.append(Category(name, labels(table, name, limits.GROUPS)[1]))
     if (count := sum(group.width for group in groups)) > limits.GROUPS:
         raise TableError(f"the group columns make {count:,} groups; the limit is {limits.GROUPS:,}")
     return groups

@@ -28,10 +28,10 @@ def holds_numbers(column: pa.ChunkedArray) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
-def decimal_mark(rows: Table, separator: str | None) -> str | None:
+def decimal_mark(table: Table, separator: str | None) -> str | None:
     """The mark that the table's numbers show, which settles a column like 1,234 and 5,678."""
     shown = set()
-    for column in rows.cells.slice(0, 1000).columns[:200]:
+    for column in table.cells.slice(0, 1000).columns[:200]:
         if pa.types.is_string(column.type):
             text = column.fill_null("")
             blank = matches(text, MISSING)
@@ -40,40 +40,40 @@ def decimal_mark(rows: Table, separator: str | None) -> str | None:
                 shown.update(fitting)
     if len(shown) == 1:
         return shown.pop()
-    return "." if separator == "," and not shown and not _has_comma(rows) else None
+    return "." if separator == "," and not shown and not _has_comma(table) else None
 
 
-def _has_comma(rows: Table) -> bool:
-    return any(matches(column, r"[+-]?\d+,\d+").any() for column in rows.cells.columns)
+def _has_comma(table: Table) -> bool:
+    return any(matches(column, r"[+-]?\d+,\d+").any() for column in table.cells.columns)
 
 
-def read_numbers(rows: Table, name: str, advice: str = "") -> np.ndarray:
+def read_numbers(table: Table, name: str, advice: str = "") -> np.ndarray:
     """A column as float64, with NaN for a missing value. ``12%`` is 0.12."""
-    column = rows.column(name)
+    column = table.column(name)
     if holds_numbers(column):
         return np.asarray(column.cast(pa.float64(), safe=False))
-    text = rows.text(name)
-    if rows.decimal == ".":
+    text = table.text(name)
+    if table.decimal == ".":
         with suppress(pa.ArrowInvalid):  # Plain numbers need none of the work below.
             return np.asarray(pc.if_else(pc.equal(text, ""), "nan", text).cast(pa.float64()))
     missing = matches(text, MISSING)
     skipped = missing | matches(text, _INFINITE)
     fits = {mark: matches(text, form) | skipped for mark, form in _PATTERNS.items()}
-    rows.refuse(name, ~fits["."] & ~fits[","], f"is not a number{advice}")
+    table.refuse(name, ~fits["."] & ~fits[","], f"is not a number{advice}")
     marks = [mark for mark in fits if fits[mark].all()]
     if not marks:
         usual = max(fits, key=lambda mark: fits[mark].sum())
-        raise rows.error(
+        raise table.error(
             name, ~fits[usual], f"stands among numbers with the decimal mark '{usual}'"
         )
     if len(marks) == 2:
-        if rows.decimal is None:
-            rows.refuse(
+        if table.decimal is None:
+            table.refuse(
                 name,
                 matches(text, r".*\d[.,]\d.*"),
                 "could have a decimal mark or a thousands mark; set decimal to '.' or ','",
             )
-        marks = [rows.decimal or "."]
+        marks = [table.decimal or "."]
     percent = np.asarray(pc.ends_with(text, "%"), dtype=bool)
     text = pc.if_else(missing, "nan", text)
     thousands = "," if marks == ["."] else "."
@@ -87,5 +87,5 @@ def read_numbers(rows: Table, name: str, advice: str = "") -> np.ndarray:
     values = np.where(undivided, values / 100, values)
     if percent.any():
         bare = ~percent & ~skipped & (values != 0)
-        rows.refuse(name, bare, "has no % sign, unlike others in its column")
+        table.refuse(name, bare, "has no % sign, unlike others in its column")
     return values

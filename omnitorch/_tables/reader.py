@@ -59,14 +59,14 @@ def read_chunks(
         for cells, lines in blocks:
             if not cells.num_rows:
                 continue
-            rows = Table(path, cells, count + 1, lines)
-            _check_cell_sizes(rows)
-            decimal = decimal or decimal_mark(rows, separator)
+            table = Table(path, cells, count + 1, lines)
+            _check_cell_sizes(table)
+            decimal = decimal or decimal_mark(table, separator)
             if not others:
-                cells = cells.select(list(dict.fromkeys(map(rows.find, wanted))))
-            yield replace(rows, cells=cells, decimal=decimal)
-            count += len(rows)
-            progress.update(len(rows))
+                cells = cells.select(list(dict.fromkeys(map(table.find, wanted))))
+            yield replace(table, cells=cells, decimal=decimal)
+            count += len(table)
+            progress.update(len(table))
     if not count:
         raise TableError(f"{path} has a header but no rows")
 
@@ -136,12 +136,12 @@ def _parquet_blocks(path: Path, wanted: Sequence[str], others: bool) -> Blocks:
         raise TableError(f"{path} is a damaged or incomplete Parquet file: {error}") from None
 
 
-def _check_cell_sizes(rows: Table) -> None:
-    for name, column in zip(rows.names, rows.cells.columns, strict=True):
+def _check_cell_sizes(table: Table) -> None:
+    for name, column in zip(table.names, table.cells.columns, strict=True):
         if pa.types.is_dictionary(column.type):
-            column = rows.column(name)
+            column = table.column(name)
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-            rows.refuse(
+            table.refuse(
                 name,
                 np.asarray(pc.utf8_length(column).fill_null(0)) > limits.CELL_CHARACTERS,
                 f"is longer than the limit of {limits.CELL_CHARACTERS:,} characters for a cell",

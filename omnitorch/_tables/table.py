@@ -1,4 +1,4 @@
-"""Rows of a table that remember where they came from, so that an error can point at a cell."""
+"""A table that remembers where its rows came from, so that an error can point at a cell."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -16,7 +16,7 @@ from omnitorch.typing import ArrayLike, LossLike
 
 _Curve = Callable[[Tensor], Tensor]
 _PROBES = 10_000
-_ROUNDING = 1e-9
+_FIT_TOLERANCE = 1e-9
 
 
 def _grid(steps: int) -> Tensor:
@@ -84,7 +84,10 @@ class LossClass(ABC):
         fitted = torch.cat([basis(part) @ coefficients for part in probes.split(1024)])
         error = float((offset + fitted - wanted).abs().max())
         found = Decomposition(coefficients, offset, basis, error)
-        if error > self.epsilon + _ROUNDING or found.norm > self.coefficient_norm + _ROUNDING:
+        if (
+            error > self.epsilon + _FIT_TOLERANCE
+            or found.norm > self.coefficient_norm + _FIT_TOLERANCE
+        ):
             raise ValueError(
                 f"{loss!r} is not in {self!r}: its error is {error:.3g} (at most "
                 f"{self.epsilon:g}) and its norm {found.norm:.3g} "

@@ -2,6 +2,7 @@
 
 import numpy as np
 from hypothesis import strategies as st
+from pytest import approx
 from scipy.optimize import linprog
 
 # Few values, so that ties and the ends of the interval are common.
@@ -101,3 +102,13 @@ CALIBRATION = {
     ),
     "calibration_decision_loss": lambda p, y, w: v_shaped_regret(p, y, w, frequencies(p, y, w)),
 }
+
+
+def close(value):
+    return approx(value, abs=1e-8)
+
+
+def wavy(rows, seed):
+    rng = np.random.default_rng(seed)
+    p = rng.random(rows)
+    return p, 1.0 * (rng.random(rows) < p + 0.1 * seed * np.sin(5 * seed * p) + 0.02)

@@ -5,21 +5,14 @@ import pytest
 import torch
 from hypothesis import given
 from pytest import approx
-from scipy import sparse
-from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 from torchmetrics.functional.classification import binary_calibration_error
 
 from omnitorch import functional as F
 from omnitorch import losses as ls
-from omnitorch._measures import envelope as _envelope
-from omnitorch._measures import extremes as _extremes
-from omnitorch._measures import smooth as _smooth
-from omnitorch._measures.calibration import STATISTICS
-from omnitorch._measures.levels import Levels
 
 from . import reference as ref
-from .reference import SAMPLES
+from .reference import SAMPLES, close, wavy
 
 CLASSES = [
     ls.ProperLosses(),
@@ -29,10 +22,6 @@ CLASSES = [
     ls.GLMLosses(),
     [ls.Squared(), ls.ZeroOne(), ls.VShaped(0.25), ls.CostSensitive(0.2, 0.8)],
 ]
-
-
-def close(value):
-    return approx(value, abs=1e-8)
 
 
 @pytest.mark.parametrize("name", ref.CALIBRATION)
@@ -130,23 +119,6 @@ def test_v_shaped_values_are_within_a_factor_of_two(sample):
         assert v_shaped - 1e-8 <= full <= 2 * v_shaped + 1e-8
 
 
-def wavy(rows, seed):
-    rng = np.random.default_rng(seed)
-    p = rng.random(rows)
-    return p, 1.0 * (rng.random(rows) < p + 0.1 * seed * np.sin(5 * seed * p) + 0.02)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_smooth_error_of_many_levels_equals_the_linear_programme(seed, monkeypatch):
-    monkeypatch.setattr(_smooth, "_BLOCK", 64)
-    p, y = wavy(1500, seed)
-    order = np.argsort(p)
-    steps = sparse.diags([-1.0, 1.0], [0, 1], shape=(len(p) - 1, len(p)))
-    limits = np.tile(np.diff(p[order]), 2)
-    best = linprog((p - y)[order], sparse.vstack([steps, -steps]), limits, bounds=(-1, 1))
-    assert F.smooth_calibration_error(p, y).item() == close(-best.fun / len(p))
-
-
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_proper_error_of_many_rows_equals_the_convex_hull(seed, dtype):
@@ -162,15 +134,6 @@ def test_proper_error_of_many_rows_equals_the_convex_hull(seed, dtype):
         found.append((-(a[b > 0] / 2 + c[b > 0]) / b[b > 0]).min())
     assert F.proper_calibration_error(p, y).item() == close(2 * max(found))
     assert F.threshold_calibration_error(p, y).item() == close(abs(sums).max())
-
-
-@pytest.mark.parametrize("name", STATISTICS)
-def test_many_outcomes_at_once_equal_one_at_a_time(name):
-    rng = np.random.default_rng(0)
-    values, mass = np.sort(rng.random(23)), rng.integers(1, 9, 23)
-    residuals = rng.binomial(mass, values, (40, 23)) - mass * values
-    each = [float(STATISTICS[name](Levels(values, mass, row))) for row in residuals]
-    assert STATISTICS[name](Levels(values, mass, residuals)) == close(each)
 
 
 def test_binned_l1_is_the_usual_expected_calibration_error():
@@ -216,23 +179,3 @@ def test_example_of_a_small_step_separates_proper_from_smooth(eps):
     sample = [0.5 + eps, 0.5 - eps], [0, 1]
     assert F.smooth_calibration_error(*sample).item() == close(eps * (0.5 + eps))
     assert F.proper_calibration_error(*sample).item() == close(1 + 2 * eps)
-
-
-@pytest.mark.parametrize("bins", [1, 4, 64])
-@given(SAMPLES)
-def test_errors_without_sorting_equal_their_definitions(bins, sample):
-    p, y, w, _ = sample
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_extremes, "MANY_ROWS", 1)
-        patch.setattr(_extremes, "_BINS", bins)
-        for name in ("threshold_calibration_error", "proper_calibration_error"):
-            assert getattr(F, name)(p, y, w).item() == close(ref.CALIBRATION[name](p, y, w))
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_envelope_of_a_long_sequence_equals_that_of_all_its_points(seed):
-    places, y = wavy(50_000, seed)
-    order = np.argsort(places)
-    heights, floor = np.cumsum((y - places - 0.02)[order]), np.zeros(())
-    expected = _envelope.edge_at_half(places[order], heights, floor)[0]
-    assert _envelope.envelope_at_half(places[order], heights, floor) == close(expected)

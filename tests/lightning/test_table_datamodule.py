@@ -50,7 +50,9 @@ def test_an_identifier_is_refused_until_it_is_ignored():
     assert len(ot.TableDataModule("t.csv", "y", ignore="WHO").split("train").y) == 8001
 
 
-def test_it_feeds_an_omnimodule(table):
+def test_it_feeds_an_omnimodule():
+    table = "loans.csv"
+    loans().to_csv(table, index=False)
     options = {"score": "risk", "weight": "mass", "groups": "region", "ignore": "truth"}
     data = ot.TableDataModule(table, "y", **options)
     module = ot.OmniModule(**data.options)
