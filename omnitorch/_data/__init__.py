@@ -1,20 +1,20 @@
 """Reading a user's data, in one direction: a container, then batches, then rows."""
 
-from omnitorch._data.batches import read_batches
-from omnitorch._data.containers import Prepare, is_whole
+from omnitorch._data.batches import Prepare, read_batches
+from omnitorch._data.containers import is_whole
 from omnitorch._data.inputs import as_inputs, map_tensors, tensors_in
 from omnitorch._data.layouts import TUPLE_ADVICE, Batch, is_column, numbering, parts_of, split_batch
-from omnitorch._data.rows import Rows, checked_rows
+from omnitorch._data.rows import RowCollector, Rows
 from omnitorch._data.view import View, with_logit
 
 __all__ = [
     "TUPLE_ADVICE",
     "Batch",
     "Prepare",
+    "RowCollector",
     "Rows",
     "View",
     "as_inputs",
-    "checked_rows",
     "is_column",
     "is_whole",
     "map_tensors",

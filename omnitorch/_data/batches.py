@@ -1,16 +1,21 @@
-"""The layouts that data may come in, as one stream of batches for this rank."""
+"""A container's raw batches, prepared, split and checked, as one stream for this rank."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from omnitorch._core import ALONE, Ranks, checks, together
-from omnitorch._data import layouts
-from omnitorch._data.containers import Numbered, Prepare, Source, source_of, table_rows
+from omnitorch._data import containers, layouts
+from omnitorch._data.containers import COMPARED_ROWS, Indexed, RawBatch, Stream, table_rows
 from omnitorch._data.layouts import Batch
+
+Numbered = tuple[Tensor, Batch]
+"""A batch, after its rows' numbers in the data."""
+Prepare = Callable[[Any], Any]
 
 
 def read_batches(
@@ -35,20 +40,105 @@ def read_batches(
     with together(ranks):
         given = layouts.columns({"weights": weights, "scores": scores})
         columns = {name: column for name, column in given.items() if column is not None}
-        source = source_of(data, prepare)
-        _check_lengths(source, columns)
-        own = source.signature() if ranks.count > 1 else ""
+        reader = _reader_of(data, prepare)
+        _check_lengths(reader, columns)
+        own = reader.signature() if ranks.count > 1 else ""
     shared = not ranks.sum(torch.tensor(int(ranks.first(lambda: own) != own)))
-    return _regrouped(_with_columns(source, ranks if shared else ALONE, columns))
+    return _regrouped(_with_columns(reader, ranks if shared else ALONE, columns))
 
 
-def _check_lengths(source: Source, columns: dict[str, Tensor]) -> None:
-    rows = source.rows()
+class _IndexedReader:
+    def __init__(self, container: Indexed, prepare: Prepare | None) -> None:
+        self.container, self.prepare, self.length = container, prepare, container.length
+
+    def signature(self) -> str:
+        """Equal on ranks that hold the same data."""
+        sample = [batch for _, batch in self._checked(self.container.sample())]
+        return f"{len(self.container.wanted)}{layouts.signature(sample)}"
+
+    def share(self, ranks: Ranks) -> Iterator[Numbered]:
+        return self._checked(self.container.share(ranks))
+
+    def _checked(self, batches: Iterator[RawBatch]) -> Iterator[Numbered]:
+        return ((numbers, _split(raw, numbers, self.prepare)) for numbers, raw in batches)
+
+
+class _WholeReader(_IndexedReader):
+    """Columns are split once, before they are cut: a few texts alone may pass for numbers."""
+
+    def __init__(self, columns: Any, prepare: Prepare | None) -> None:
+        super().__init__(containers.WholeColumns(layouts.split_batch(columns)), prepare)
+        self.layout = columns
+
+    def _checked(self, batches: Iterator[RawBatch]) -> Iterator[Numbered]:
+        if self.prepare is None:
+            return batches
+        return super()._checked((own, layouts.like(self.layout, part)) for own, part in batches)
+
+
+class _StreamReader:
+    """The batches that `signature` reads are kept for `share`, since a stream may not repeat."""
+
+    def __init__(self, stream: Stream, prepare: Prepare | None) -> None:
+        self.length: int | None = None  # until the stream has ended
+        self._read: list[Numbered] = []
+        self._unread = _counted(stream, prepare)
+
+    def signature(self) -> str:
+        for numbered in self._unread:
+            self._read.append(numbered)
+            if sum(len(numbers) for numbers, _ in self._read) >= COMPARED_ROWS:
+                break
+        return layouts.signature([batch for _, batch in self._read])
+
+    def share(self, ranks: Ranks) -> Iterator[Numbered]:
+        count = 0
+        for index, (numbers, batch) in enumerate(itertools.chain(self._read, self._unread)):
+            count += len(numbers)
+            if len(numbers) and ranks.count > 1 and layouts.can_take(batch):
+                own = slice((ranks.index - int(numbers[0])) % ranks.count, None, ranks.count)
+                yield numbers[own], layouts.take(batch, own)
+            elif index % ranks.count == ranks.index:
+                yield numbers, batch
+        self.length = count
+
+
+_Reader = _IndexedReader | _StreamReader
+
+
+def _reader_of(data: Any, prepare: Prepare | None) -> _Reader:
+    data = containers.training_data(data)
+    if containers.is_whole(data):
+        return _WholeReader(data, prepare)
+    container = containers.collection_of(data)
+    if isinstance(container, Stream):
+        return _StreamReader(container, prepare)
+    return _IndexedReader(container, prepare)
+
+
+def _split(raw: Any, numbers: Tensor | range, prepare: Prepare | None) -> Batch:
+    with layouts.numbering(numbers):
+        return layouts.split_batch(raw if prepare is None else prepare(raw))
+
+
+def _counted(stream: Stream, prepare: Prepare | None) -> Iterator[Numbered]:
+    # A loader gets its random state back when its stream closes, which must not wait for the
+    # garbage collector. So this is no method, whose frame would form a cycle with the reader.
+    start = 0
+    with closing(stream.batches()) as batches:
+        for raw in batches:
+            batch = _split(raw, range(start, 2**62), prepare)
+            yield torch.arange(start, start + batch.rows), batch
+            start += batch.rows
+
+
+def _check_lengths(reader: _Reader, columns: dict[str, Tensor]) -> None:
+    rows = reader.length
     checks.same_length(target=None if rows is None else range(rows), **columns)
 
 
-def _with_columns(source: Source, ranks: Ranks, columns: dict[str, Tensor]) -> Iterator[Numbered]:
-    for numbers, batch in source.shard(ranks):
+def _with_columns(reader: _Reader, ranks: Ranks, columns: dict[str, Tensor]) -> Iterator[Numbered]:
+    for numbers, batch in reader.share(ranks):
         # If a column runs out, the stream goes on to its end, so that the message has its length.
         if not len(numbers) or any(numbers[-1] >= len(column) for column in columns.values()):
             continue
@@ -58,7 +148,7 @@ def _with_columns(source: Source, ranks: Ranks, columns: dict[str, Tensor]) -> I
         if columns and len(numbers) != batch.rows:
             raise ValueError("weights= and scores= need a collate_fn that keeps every row")
         yield numbers, batch._replace(**{k: column[numbers] for k, column in columns.items()})
-    _check_lengths(source, columns)
+    _check_lengths(reader, columns)
 
 
 def _regrouped(batches: Iterator[Numbered]) -> Iterator[Numbered]:

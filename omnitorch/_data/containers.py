@@ -1,8 +1,9 @@
-"""The containers that data may come in: whole columns, datasets, loaders and streams."""
+"""The containers that data may come in. They cut it into batches, and check none."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,24 +11,16 @@ from torch.utils import data as td
 
 from omnitorch._core import Ranks, checks
 from omnitorch._data import layouts, loaders
-from omnitorch._data.layouts import Batch, numbering
+from omnitorch._data.layouts import Batch
 
 _TABLE_ROWS = 2048
 _TABLE_VALUES = 2**19
 _OTHER_ROWS = 64  # of images, tokens or text, whose models need far more memory for a row
-_COMPARED_ROWS = 32
+COMPARED_ROWS = 32
+"""About so many rows decide whether ranks hold the same data."""
 
-Numbered = tuple[Tensor, Batch]
-"""A batch, after its rows' numbers in the data."""
-Prepare = Callable[[Any], Any]
-
-
-class Source(NamedTuple):
-    rows: Callable[[], int | None]
-    """How many rows ``weights=`` and ``scores=`` must have. None until a stream has ended."""
-    signature: Callable[[], str]
-    """Equal on ranks that hold the same data."""
-    shard: Callable[[Ranks], Iterator[Numbered]]
+RawBatch = tuple[Tensor, Any]
+"""The rows' numbers in the data, and the batch that holds them."""
 
 
 def table_rows(x: Any) -> int | None:
@@ -49,13 +42,110 @@ def is_whole(data: Any) -> bool:
     return not isinstance(last, Mapping)
 
 
-def source_of(data: Any, prepare: Prepare | None) -> Source:
-    if hasattr(data, "train_dataloader"):
-        data.prepare_data()
-        data.setup("fit")
-        data = data.train_dataloader()
-    if is_whole(data):
-        return _in_memory(data, None, None, None, prepare)
+class Indexed(ABC):
+    """Rows that can be had by number.
+
+    Attributes:
+        length: How many rows there are, and so how many ``weights=`` and ``scores=`` must have.
+        wanted: The numbers of those that are read.
+    """
+
+    def __init__(self, length: int, wanted: Tensor) -> None:
+        self.length, self.wanted = length, wanted
+
+    @abstractmethod
+    def batches(self, numbers: Tensor) -> Iterator[RawBatch]: ...
+
+    def share(self, ranks: Ranks) -> Iterator[RawBatch]:
+        return self.batches(self.wanted[ranks.index :: ranks.count])
+
+    def sample(self) -> Iterator[RawBatch]:
+        """A few rows from all over the data."""
+        return self.batches(self.wanted[:: max(len(self.wanted) // COMPARED_ROWS, 1)])
+
+
+class WholeColumns(Indexed):
+    """Columns in memory, as one large `Batch` from which smaller ones are cut."""
+
+    def __init__(self, parts: Batch) -> None:
+        super().__init__(parts.rows, torch.arange(parts.rows))
+        self.parts = parts
+        self.size = (table_rows(parts.x) or _OTHER_ROWS) if layouts.can_take(parts) else parts.rows
+
+    def batches(self, numbers: Tensor) -> Iterator[RawBatch]:
+        for own in numbers.split(self.size) if len(numbers) else ():
+            yield own, layouts.take(self.parts, _as_index(own))
+
+    def share(self, ranks: Ranks) -> Iterator[RawBatch]:
+        if ranks.count > 1 and not layouts.can_take(self.parts):
+            kind = type(self.parts.x).__name__
+            raise ValueError(f"a {kind} cannot be shared between ranks: use a loader")
+        return super().share(ranks)
+
+
+class TensorRows(Indexed):
+    """A TensorDataset's rows ``places``, cut from its tensors. No other row is touched."""
+
+    def __init__(
+        self, tensors: tuple[Tensor, ...], places: Tensor, wanted: Tensor, batch_size: int | None
+    ) -> None:
+        super().__init__(len(places), wanted)
+        self.tensors, self.places = tensors, places
+        x = tensors[0] if len(tensors) == 2 else None
+        self.size = table_rows(x) or batch_size or _OTHER_ROWS
+
+    def batches(self, numbers: Tensor) -> Iterator[RawBatch]:
+        for own in numbers.split(self.size) if len(numbers) else ():
+            index = _as_index(self.places[own])
+            yield own, [tensor[index] for tensor in self.tensors]
+
+
+class LoaderRows(Indexed):
+    """A dataset's rows, collated as its loader would, but in order."""
+
+    def __init__(self, loader: Any, wanted: Tensor) -> None:
+        sized = hasattr(loader.dataset, "__len__")
+        super().__init__(len(loader.dataset if sized else wanted), wanted)
+        self.loader = loader
+
+    def batches(self, numbers: Tensor) -> Iterator[RawBatch]:
+        ordered = loaders.in_order(self.loader, numbers)
+        for own, raw in zip(ordered.batch_sampler or (), ordered, strict=True):
+            yield torch.tensor(own), raw
+
+
+class Stream:
+    """Batches as they come. Their rows can be numbered only once they are split."""
+
+    def __init__(self, items: Iterable[Any]) -> None:
+        self.items = loaders.without_drop_last(items)
+
+    def batches(self) -> Generator[Any, None, None]:
+        """The items as they are if they are batches, and in batches if they are rows."""
+        data = self.items
+        with loaders.undisturbed(data):
+            items = iter(data)
+            first = list(itertools.islice(items, 1))
+            items = itertools.chain(first, items)
+            batched = isinstance(data, td.DataLoader) and data.batch_sampler is not None
+            if first and not batched and layouts.is_row(first[0]):
+                while rows := list(itertools.islice(items, _OTHER_ROWS)):
+                    yield td.default_collate(rows)
+            else:
+                yield from items
+
+
+def training_data(data: Any) -> Any:
+    """A LightningDataModule's training loader. Anything else stands for itself."""
+    if not hasattr(data, "train_dataloader"):
+        return data
+    data.prepare_data()
+    data.setup("fit")
+    return data.train_dataloader()
+
+
+def collection_of(data: Any) -> Indexed | Stream:
+    """The container for anything but whole columns."""
     if hasattr(data, "shape") or isinstance(data, str | bytes) or not _is_collection(data):
         raise TypeError(
             "data must be a pair (x, y), a Dataset, a DataLoader or an iterable of batches, "
@@ -66,11 +156,11 @@ def source_of(data: Any, prepare: Prepare | None) -> Source:
         data = td.DataLoader(data, batch_size=None if batched else _OTHER_ROWS)
     rows = loaders.row_numbers(data) if isinstance(data, td.DataLoader) else None
     if rows is None:
-        return _stream(loaders.without_drop_last(data), prepare)
+        return Stream(data)
     held = loaders.tensors_of(data.dataset) if data.collate_fn is td.default_collate else None
     if held:
-        return _in_memory(held[0], held[1], rows, data.batch_size, prepare)
-    return _indexed(data, rows, prepare)
+        return TensorRows(*held, rows, data.batch_size)
+    return LoaderRows(data, rows)
 
 
 def _is_collection(data: Any) -> bool:
@@ -81,108 +171,6 @@ def _holds_batches(dataset: Any) -> bool:
     return checks.convert(layouts.parts_of(dataset[0])["target"], "target").numel() > 1
 
 
-def _split(raw: Any, prepare: Prepare | None) -> Batch:
-    return layouts.split_batch(raw if prepare is None else prepare(raw))
-
-
-def _spread(rows: Tensor) -> Tensor:
-    return rows[:: max(len(rows) // _COMPARED_ROWS, 1)]
-
-
-def _in_memory(
-    raw: Any, places: Tensor | None, rows: Tensor | None, size: int | None, prepare: Prepare | None
-) -> Source:
-    """Whole columns. The dataset is their rows ``places``, and its ``rows`` are read."""
-    # Rows outside a subset are none of our business, so they are neither checked nor copied.
-    whole = layouts.split_batch(raw) if places is None else Batch(raw, None, None, None)
-    lookup = torch.arange(whole.rows) if places is None else places
-    wanted = torch.arange(len(lookup)) if rows is None else rows
-    x = whole.x if places is None else raw[0] if len(raw) == 2 else None
-    size = table_rows(x) or size or _OTHER_ROWS
-    if not layouts.can_take(whole):
-        size = len(lookup)
-
-    def fetch(numbers: Tensor) -> Batch:
-        found = lookup[numbers]
-        run = bool((found.diff() == 1).all())  # a slice shares the user's memory
-        part = layouts.take(whole, slice(int(found[0]), int(found[-1]) + 1) if run else found)
-        if places is not None:
-            with numbering(numbers):
-                return _split(list(part.x), prepare)
-        if prepare is None:
-            return part
-        return _split(layouts.like(raw, part), prepare)
-
-    def shard(ranks: Ranks) -> Iterator[Numbered]:
-        if ranks.count > 1 and not layouts.can_take(whole):
-            raise ValueError(f"a {type(x).__name__} cannot be shared between ranks: use a loader")
-        own = wanted[ranks.index :: ranks.count]
-        for numbers in own.split(size) if len(own) else ():
-            yield numbers, fetch(numbers)
-
-    def signature() -> str:
-        return f"{len(wanted)}{layouts.signature([fetch(_spread(wanted))] if len(wanted) else [])}"
-
-    return Source(lambda: len(lookup), signature, shard)
-
-
-def _indexed(loader: Any, rows: Tensor, prepare: Prepare | None) -> Source:
-    def batches(own: Tensor) -> Iterator[Numbered]:
-        ordered = loaders.in_order(loader, own)
-        for numbers, raw in zip(ordered.batch_sampler or (), ordered, strict=True):
-            with numbering(torch.tensor(numbers)):
-                batch = _split(raw, prepare)
-            yield torch.tensor(numbers), batch
-
-    def signature() -> str:
-        return f"{len(rows)}{layouts.signature([batch for _, batch in batches(_spread(rows))])}"
-
-    total = len(loader.dataset) if hasattr(loader.dataset, "__len__") else len(rows)
-    return Source(lambda: total, signature, lambda ranks: batches(rows[ranks.index :: ranks.count]))
-
-
-def _stream(data: Iterable[Any], prepare: Prepare | None) -> Source:
-    total: int | None = None
-
-    def batches() -> Iterator[Numbered]:
-        nonlocal total
-        start = 0
-        with loaders.undisturbed(data):
-            for raw in _collated(data):
-                with numbering(range(start, 2**62)):
-                    batch = _split(raw, prepare)
-                yield torch.arange(start, start + batch.rows), batch
-                start += batch.rows
-        total = start
-
-    rest, first = batches(), list[Numbered]()
-
-    def signature() -> str:
-        for numbered in rest:
-            first.append(numbered)
-            if sum(len(numbers) for numbers, _ in first) >= _COMPARED_ROWS:
-                break
-        return layouts.signature([batch for _, batch in first])
-
-    def shard(ranks: Ranks) -> Iterator[Numbered]:
-        for index, (numbers, batch) in enumerate(itertools.chain(first, rest)):
-            if len(numbers) and ranks.count > 1 and layouts.can_take(batch):
-                own = slice((ranks.index - int(numbers[0])) % ranks.count, None, ranks.count)
-                yield numbers[own], layouts.take(batch, own)
-            elif index % ranks.count == ranks.index:
-                yield numbers, batch
-
-    return Source(lambda: total, signature, shard)
-
-
-def _collated(data: Iterable[Any]) -> Iterator[Any]:
-    """The items as they are if they are batches, and in batches if they are rows."""
-    items = iter(data)
-    first = list(itertools.islice(items, 1))
-    batched = isinstance(data, td.DataLoader) and data.batch_sampler is not None
-    if first and not batched and layouts.is_row(first[0]):
-        items = itertools.chain(first, items)
-        while rows := list(itertools.islice(items, _OTHER_ROWS)):
-            yield td.default_collate(rows)
-    else:
-        yield from itertools.chain(first, items)
+def _as_index(rows: Tensor) -> Tensor | slice:
+    """A slice if the rows are consecutive, since that shares the user's memory."""
+    return slice(int(rows[0]), int(rows[-1]) + 1) if (rows.diff() == 1).all() else rows

@@ -1,4 +1,4 @@
-"""Reading a user's data once: the base model scores it, and the results are kept."""
+"""Scored batches, gathered into the rows that a learner keeps."""
 
 import warnings
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ from torch import Tensor
 
 from omnitorch._core import Ranks
 from omnitorch._data.view import View
+
+_FEWEST_ROWS = 20
 
 
 @dataclass
@@ -26,7 +28,39 @@ class Rows:
         return Rows(self.view.to(device), self.target.to(device), self.weights.to(device))
 
 
-def checked_rows(view: View, target: Tensor, mass: Tensor, ranks: Ranks, fewest: int) -> Rows:
+class RowCollector:
+    """`add` exchanges nothing, so ranks may have any number of batches. All must call `gather`."""
+
+    def __init__(self) -> None:
+        self._views: list[View] = []
+        self._targets: list[Tensor] = []
+        self._masses: list[Tensor] = []
+
+    def add(self, view: View, target: Tensor, mass: Tensor) -> None:
+        if self._views and view.features.shape[1] != self._views[0].features.shape[1]:
+            raise ValueError(
+                "the number of features differs between batches: for inputs of varying "
+                "length, say with features= what the hypotheses should see"
+            )
+        self._views.append(view)
+        self._targets.append(target)
+        self._masses.append(mass)
+
+    def gather(self, ranks: Ranks) -> Rows:
+        empty = int(ranks.sum(torch.tensor(int(not self._views))))
+        if empty:
+            where = "" if empty == ranks.count else f" on {empty} of {ranks.count} ranks"
+            raise ValueError(f"the data has no rows{where}")
+        widths = torch.tensor([part.shape[1] for part in self._views[0][1:]])
+        if ranks.sum((ranks.sum(widths) != widths * ranks.count).sum()):
+            raise ValueError("the number of features or of groups differs between ranks")
+        with torch.inference_mode(False), torch.no_grad():
+            view = View(*(torch.cat(parts) for parts in zip(*self._views, strict=True)))
+            self._views.clear()  # before the checks, which may copy the rows again
+            return _checked_rows(view, torch.cat(self._targets), torch.cat(self._masses), ranks)
+
+
+def _checked_rows(view: View, target: Tensor, mass: Tensor, ranks: Ranks) -> Rows:
     given = len(target)
     if not mass.all():
         kept = mass.nonzero()[:, 0]
@@ -37,8 +71,8 @@ def checked_rows(view: View, target: Tensor, mass: Tensor, ranks: Ranks, fewest:
     which = "" if rows == given else " with a weight above 0"
     if rows == 0:
         raise ValueError(f"the data has no rows{which}")
-    if rows < fewest:
-        raise ValueError(f"too few rows: at least {fewest} are needed, got {rows:.0f}{which}")
+    if rows < _FEWEST_ROWS:
+        raise ValueError(f"too few rows: at least {_FEWEST_ROWS} are needed, got {rows:.0f}{which}")
     if starved and ranks.count > 1:
         raise ValueError(f"too few rows: each of the {ranks.count} ranks needs 2{which}")
     if positives in (0, rows):
@@ -49,6 +83,6 @@ def checked_rows(view: View, target: Tensor, mass: Tensor, ranks: Ranks, fewest:
     if total**2 / squares < min(100, rows / 10):
         warnings.warn(
             f"the weights are so uneven that {rows:.0f} rows count as {total**2 / squares:.0f}",
-            stacklevel=4,
+            stacklevel=5,
         )
     return Rows(view, target, (mass * (total / squares)).float().to(target.device))

@@ -12,16 +12,14 @@ from omnitorch._data import (
     TUPLE_ADVICE,
     Batch,
     Prepare,
+    RowCollector,
     Rows,
     View,
-    checked_rows,
     is_column,
     numbering,
     read_batches,
 )
 from omnitorch._predictor.adapter import ModelAdapter
-
-_FEWEST_ROWS = 20
 
 
 def score_batch(adapter: ModelAdapter, batch: Batch) -> tuple[View, Tensor, Tensor]:
@@ -46,41 +44,21 @@ def read_rows(
     scores: Any = None,
     seed: int = 0,
     ranks: Ranks = ALONE,
-    settle: bool = True,
-    fewest: int = _FEWEST_ROWS,
     prepare: Prepare | None = None,
 ) -> Rows:
-    """Check and score the data, which `batches.read` describes, and settle the adapter on it."""
-    views: list[View] = []
+    """Check and score the data, which `read_batches` describes, and settle the adapter on it."""
+    collector = RowCollector()
     keys: list[Any] = []
-    targets, masses, columns, scored = [], [], None, False
+    columns, scored = None, False
     with torch.no_grad(), seeded(seed):
         stream = read_batches(data, weights=weights, scores=scores, ranks=ranks, prepare=prepare)
         with together(ranks):
             for numbers, batch in stream:
                 with numbering(numbers):
-                    view, target, mass = score_batch(adapter, batch)
-                if views and view.features.shape[1] != views[0].features.shape[1]:
-                    raise ValueError(
-                        "the number of features differs between batches: for inputs of varying "
-                        "length, say with features= what the hypotheses should see"
-                    )
+                    collector.add(*score_batch(adapter, batch))
                 columns, scored = adapter.columns_of(batch.x), batch.scores is not None
                 keys = list(batch.x) if isinstance(batch.x, Mapping) else []
-                views.append(view)
-                targets.append(target)
-                masses.append(mass)
-    empty = int(ranks.sum(torch.tensor(int(not views))))
-    if empty:
-        where = "" if empty == ranks.count else f" on {empty} of {ranks.count} ranks"
-        raise ValueError(f"the data has no rows{where}")
-    widths = torch.tensor([part.shape[1] for part in views[0][1:]])
-    if ranks.sum((ranks.sum(widths) != widths * ranks.count).sum()):
-        raise ValueError("the number of features or of groups differs between ranks")
-    with torch.inference_mode(False), torch.no_grad():
-        view = View(*(torch.cat(parts) for parts in zip(*views, strict=True)))
-        views.clear()
-        rows = checked_rows(view, torch.cat(targets), torch.cat(masses), ranks, fewest)
+    rows = collector.gather(ranks)
     low, high = rows.view.logits.aminmax()
     if adapter.output == "logits" and 0 <= low < high <= 1:
         warnings.warn(
@@ -88,6 +66,5 @@ def read_rows(
             'output="probs"',
             stacklevel=3,
         )
-    if settle:
-        adapter.settle(rows.view, scored=scored, columns=columns, keys=keys)
+    adapter.settle(rows.view, scored=scored, columns=columns, keys=keys)
     return rows

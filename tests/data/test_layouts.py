@@ -254,3 +254,18 @@ def spoiled(values, value=float("nan")):
 def test_bad_data_gets_an_error_that_names_the_cause(data, message):
     with pytest.raises((ValueError, TypeError, AttributeError), match=message):
         ot.fit(model, data)
+
+
+def test_texts_stay_texts_in_a_batch_where_all_look_like_numbers():
+    texts = np.array(["a word"] + ["42"] * (N - 1), dtype=object)
+    assert [text for _, batch in read_batches((texts, Y)) for text in batch.x] == list(texts)
+
+
+def test_a_stream_left_unfinished_gives_its_loader_its_random_state_back():
+    generator = torch.Generator().manual_seed(0)
+    before = generator.get_state()
+    batches = read_batches(td.DataLoader([(X, Y)] * 40, batch_size=None, generator=generator))
+    next(batches)
+    assert not torch.equal(generator.get_state(), before)
+    del batches
+    assert torch.equal(generator.get_state(), before)
