@@ -6,10 +6,11 @@ from omnitorch._core.checks import as_matrix, check_count
 from omnitorch._core.digests import digest
 from omnitorch._core.ranks import ALONE, Ranks, together
 from omnitorch._core.seeds import borrowed_global_state, generator_for, seeded, uniform_like
-from omnitorch._core.stored import Columns, Stored, pack, tracing, unpack
+from omnitorch._core.stored import FORMAT_VERSION, Columns, Stored, pack, tracing, unpack, unpickle
 
 __all__ = [
     "ALONE",
+    "FORMAT_VERSION",
     "Columns",
     "Ranks",
     "Stored",
@@ -26,4 +27,5 @@ __all__ = [
     "tracing",
     "uniform_like",
     "unpack",
+    "unpickle",
 ]

@@ -1,12 +1,18 @@
 """Modules that turn into plain data and back, so that saving them needs no pickle."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from multiprocessing.reduction import ForkingPickler
+from typing import Any, ClassVar, Self, SupportsIndex
 
 import torch
 from torch import Tensor, nn
 
+import omnitorch
+
+FORMAT_VERSION = 1
+"""Of the tags and fields, in a file and in a pickle."""
 _TAG = "_type"
 
 
@@ -23,6 +29,8 @@ class Stored(nn.Module):
 
     A cast such as ``.half()`` leaves its tensors alone, since grids and cut points do not survive
     rounding. A move to another device applies as usual.
+
+    A pickle holds the tag and the state too, not the class, which may move to another module.
     """
 
     _classes: ClassVar[dict[str, type["Stored"]]] = {}
@@ -32,6 +40,9 @@ class Stored(nn.Module):
         if tag is not None:
             cls._tag = tag
             Stored._classes[tag] = cls
+            # A spawned process maps the tensors' memory after the pickling has ended, by when any
+            # that `_state` made would be gone. It runs this same code, so the class can be named.
+            ForkingPickler.register(cls, lambda module: object.__reduce_ex__(module, 2))
 
     def __init__(self, **fields: Any) -> None:
         super().__init__()
@@ -51,6 +62,30 @@ class Stored(nn.Module):
         """Rebuild from `_state`. ``supplied`` holds the user's code, which is never stored."""
         return cls(**state)
 
+    def _pickled(self) -> dict[str, Any]:
+        """`_state` with the user's code, which a pickle holds. Tensors stay on their devices."""
+        return _map_leaves(lambda leaf: leaf, self._state())
+
+    @classmethod
+    def _unpickled(cls, state: dict[str, Any]) -> Self:
+        return cls._restore(state, {})
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if "_tag" not in vars(type(self)):  # such as a user's subclass
+            return super().__reduce_ex__(protocol)
+        return omnitorch._unpickle, (FORMAT_VERSION, self._tag, self._pickled())
+
+    # Without these two, copies would go through `__reduce_ex__` and keep only the stored state.
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__setstate__(self.__getstate__())
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def without_cast(tensor: Tensor) -> Tensor:
             changed = fn(tensor)
@@ -59,16 +94,25 @@ class Stored(nn.Module):
         return super()._apply(without_cast, recurse)
 
 
+def _map_leaves(change: Callable[[Any], Any], value: Any) -> Any:
+    """Any nesting of mappings and sequences as dicts and lists."""
+    if isinstance(value, Mapping):
+        return {key: _map_leaves(change, item) for key, item in value.items()}
+    if isinstance(value, list | tuple | nn.ModuleList | nn.ParameterList):
+        return [_map_leaves(change, item) for item in value]
+    return change(value)
+
+
 def pack(value: Any) -> Any:
     """A copy made of dicts, lists, numbers, strings and CPU tensors alone."""
+    return _map_leaves(_pack_leaf, value)
+
+
+def _pack_leaf(value: Any) -> Any:
     if isinstance(value, Stored):
         return {_TAG: value._tag, **pack(value._state())}
     if isinstance(value, Tensor):
         return value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
-    if isinstance(value, Mapping):
-        return {key: pack(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | nn.ModuleList | nn.ParameterList):
-        return [pack(item) for item in value]
     if value is None or isinstance(value, bool | int | float | str):
         return value
     raise TypeError(f"cannot store a {type(value).__name__}")
@@ -84,6 +128,15 @@ def unpack(value: Any, supplied: Mapping[str, Any] | None = None) -> Any:
     if _TAG not in value:
         return state
     return Stored._classes[value[_TAG]]._restore(state, supplied or {})
+
+
+def unpickle(version: int, tag: str, state: dict[str, Any]) -> Stored:
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"cannot unpickle the predictor: it has format version {version!r}, and this release "
+            f"reads version {FORMAT_VERSION}; a newer pickle needs a newer omnitorch"
+        )
+    return Stored._classes[tag]._unpickled(state)
 
 
 class Columns(Stored, tag="columns"):

@@ -10,7 +10,7 @@ from torch import Tensor
 from omnitorch._core import generator_for
 from omnitorch._game.weak_learner import WeakLearner, read_features, read_labels
 from omnitorch._oracles import Networks, Perceptron, Standardized
-from omnitorch.hypotheses import MLP, Linear, _as_hypotheses, _NeuralClass
+from omnitorch.hypotheses import MLP, Linear, Network, _as_hypotheses, _NeuralClass
 from omnitorch.typing import ArrayLike, Hypotheses
 
 _BATCH_ROWS = 32
@@ -142,6 +142,21 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
             hypotheses = {"MLP": MLP, "Linear": Linear}[state["kind"]](**state["settings"])
         elif not hasattr(hypotheses, "factory"):
             raise LookupError("it learns with a network factory: pass the same hypotheses=")
+        return cls._resume(state, hypotheses)
+
+    def _pickled(self) -> dict[str, Any]:
+        state, own = super()._pickled(), self.hypotheses
+        code = own.factory if type(own) is Network else own
+        return {**state, "hypotheses": code if state["kind"] is None else None}
+
+    @classmethod
+    def _unpickled(cls, state: dict[str, Any]) -> Self:
+        if state["hypotheses"] is None:
+            return cls._restore(state, {})
+        return cls._resume(state, _as_hypotheses(state["hypotheses"]))
+
+    @classmethod
+    def _resume(cls, state: dict[str, Any], hypotheses: Any) -> Self:
         vars(hypotheses).update(state["settings"])
         learner = cls(hypotheses, seed=state["seed"])
         learner._waiting = state["waiting"]

@@ -89,6 +89,13 @@ class UserNetworks(Networks, tag="user_networks"):
                 raise LookupError(f"hypotheses= builds another network: {error}") from None
         return cls(members, state["inputs"]).eval()
 
+    def _pickled(self) -> dict[str, Any]:
+        return {"members": list(self.members), "inputs": self.inputs}
+
+    @classmethod
+    def _unpickled(cls, state: dict[str, Any]) -> Self:
+        return cls(**state)
+
     def forward(self, inputs: Tensor) -> Tensor:
         outputs = [member(inputs) for member in self.members]
         if outputs[0].shape not in (inputs.shape[:1], (inputs.shape[0], 1)):

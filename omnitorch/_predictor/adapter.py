@@ -226,6 +226,25 @@ class ModelAdapter(Stored, tag="viewer"):
         adapter.settled = settled
         return adapter
 
+    def _pickled(self) -> dict[str, Any]:
+        finite: Any = self.finite
+        return {
+            "output": self.output,
+            "settled": settled_to_state(self.settled),
+            "finite": {"tests": finite.tests} if type(finite) is Finite else finite,
+            **{role: getattr(self, role) for role in _ROLES},
+        }
+
+    @classmethod
+    def _unpickled(cls, state: dict[str, Any]) -> Self:
+        finite = Finite(**state["finite"]) if type(state["finite"]) is dict else state["finite"]
+        adapter = cls(output=state["output"], hypotheses=finite)
+        adapter.settled = settled_from_state(state["settled"])
+        # Unchecked: a model that refers back to its predictor is not yet whole at this point.
+        for role in _ROLES:
+            setattr(adapter, role, state[role])
+        return adapter
+
 
 def _travels(part: Any) -> bool:
     """Whether it goes into the file. Another predictor does not, since it holds the user's code."""

@@ -10,10 +10,9 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from omnitorch._core import Stored, digest, pack, replacing, unpack
+from omnitorch._core import FORMAT_VERSION, Stored, digest, pack, replacing, unpack
 
 FORMAT = "omnitorch"
-FORMAT_VERSION = 1
 _TENSOR = "_tensor"
 
 

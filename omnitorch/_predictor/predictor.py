@@ -114,3 +114,14 @@ class Predictor(Stored, tag="predictor"):
         predictor = cls(state["viewer"], state["head"])
         predictor._extras = json.loads(state["extras"])
         return predictor
+
+    def _pickled(self) -> dict[str, Any]:
+        """With the attributes that the user has set on the predictor."""
+        public = {k: v for k, v in vars(self).items() if not k.startswith("_") and k != "training"}
+        return {**super()._pickled(), "attributes": public}
+
+    @classmethod
+    def _unpickled(cls, state: dict[str, Any]) -> Self:
+        predictor = super()._unpickled(state)
+        vars(predictor).update(state["attributes"], _extras=json.loads(state["extras"]))
+        return predictor
