@@ -6,11 +6,20 @@ from omnitorch._core.checks import as_matrix, check_count
 from omnitorch._core.digests import digest
 from omnitorch._core.ranks import ALONE, Ranks, together
 from omnitorch._core.seeds import borrowed_global_state, generator_for, seeded, uniform_like
-from omnitorch._core.stored import FORMAT_VERSION, Columns, Stored, pack, tracing, unpack, unpickle
+from omnitorch._core.stored import (
+    FORMAT_VERSION,
+    READABLE_VERSIONS,
+    Columns,
+    Stored,
+    pack,
+    tracing,
+    unpack,
+)
 
 __all__ = [
     "ALONE",
     "FORMAT_VERSION",
+    "READABLE_VERSIONS",
     "Columns",
     "Ranks",
     "Stored",
@@ -27,5 +36,4 @@ __all__ = [
     "tracing",
     "uniform_like",
     "unpack",
-    "unpickle",
 ]

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 import omnitorch
 
-FORMAT_VERSION = 1
-"""Of the tags and fields, in a file and in a pickle."""
+FORMAT_VERSION = 2
+"""Of the tags and fields, in a file and in a pickle. Each version only adds to the one before."""
+READABLE_VERSIONS = range(1, FORMAT_VERSION + 1)
 _TAG = "_type"
 
 
@@ -131,10 +132,10 @@ def unpack(value: Any, supplied: Mapping[str, Any] | None = None) -> Any:
 
 
 def unpickle(version: int, tag: str, state: dict[str, Any]) -> Stored:
-    if version != FORMAT_VERSION:
+    if version not in READABLE_VERSIONS:
         raise ValueError(
             f"cannot unpickle the predictor: it has format version {version!r}, and this release "
-            f"reads version {FORMAT_VERSION}; a newer pickle needs a newer omnitorch"
+            f"reads up to version {FORMAT_VERSION}; a newer pickle needs a newer omnitorch"
         )
     return Stored._classes[tag]._unpickled(state)
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 class View(NamedTuple):
     logits: Tensor  # (N,) float32; 0 where there is no base model
-    features: Tensor  # (N, d): what the hypothesis class reads
+    features: Tensor  # (N, d): what the hypothesis class reads; a frame's gaps are NaN
     groups: Tensor  # (N, G) float32 in [−1, 1]
+    codes: Tensor  # (N, C) int64: the level of each of a frame's categories, or −1 if it is unseen
 
     def take(self, rows: Tensor | slice) -> "View":
         return View(*(part[rows] for part in self))

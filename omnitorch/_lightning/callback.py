@@ -8,15 +8,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from omnitorch._lightning.callback_fit import CallbackFit
 from omnitorch._lightning.fit_state import FitState, fit_state_of
 from omnitorch._predictor import Predictor
-from omnitorch.typing import (
-    ArrayLike,
-    Data,
-    Features,
-    Groups,
-    Hypotheses,
-    Losses,
-    Output,
-)
+from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Losses, Output
 
 _NO_LIMIT = (None, -1, 1000)  # the Trainer turns a missing max_epochs into 1000
 

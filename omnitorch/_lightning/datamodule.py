@@ -14,10 +14,7 @@ from torch.utils.data import DataLoader
 from omnitorch._core import seeded
 from omnitorch._data import Batch, is_whole, read_batches
 from omnitorch._lightning.fit_state import fit_state_of, ranks_of
-from omnitorch.typing import (
-    ArrayLike,
-    Data,
-)
+from omnitorch.typing import ArrayLike, Data
 
 USAGE = "trainer.fit(module, datamodule=ot.OmniDataModule(loader))"
 

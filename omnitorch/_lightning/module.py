@@ -18,16 +18,7 @@ from omnitorch._lightning.fit_state import FitState, ranks_of
 from omnitorch._lightning.loader_figures import LoaderFigures, unpadded_rows
 from omnitorch._oracles import NeuralOracle
 from omnitorch._predictor import ModelAdapter, Predictor, in_chunks, read_rows, score_batch
-from omnitorch.typing import (
-    ArrayLike,
-    Features,
-    Groups,
-    Hypotheses,
-    Inputs,
-    Losses,
-    Model,
-    Output,
-)
+from omnitorch.typing import ArrayLike, Features, Groups, Hypotheses, Inputs, Losses, Model, Output
 
 _StepBatch = Inputs | OpaqueBatch
 _NEEDS_DATAMODULE = f"an OmniModule takes its rows from an OmniDataModule: write {USAGE}"

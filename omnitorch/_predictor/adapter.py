@@ -117,7 +117,7 @@ class ModelAdapter(Stored, tag="viewer"):
                 groups = _as_groups(calling.call(self.groups, x))
         if logits is None:
             logits = matrix.new_zeros(matrix.shape[0], dtype=torch.float32)
-        view = View(logits, matrix, groups).to(logits.device)
+        view = View(logits, matrix, groups, groups[:, :0].long()).to(logits.device)
         if not tracing():
             source = "the model's output" if scores is None else "scores"
             checks.same_length(**{source: logits, "features": matrix, "groups": groups})

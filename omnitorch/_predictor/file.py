@@ -10,7 +10,15 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from omnitorch._core import FORMAT_VERSION, Stored, digest, pack, replacing, unpack
+from omnitorch._core import (
+    FORMAT_VERSION,
+    READABLE_VERSIONS,
+    Stored,
+    digest,
+    pack,
+    replacing,
+    unpack,
+)
 
 FORMAT = "omnitorch"
 _TENSOR = "_tensor"
@@ -71,8 +79,8 @@ def _check_version(metadata: dict[str, str], path: str | os.PathLike[str]) -> No
     if metadata.get("format") != FORMAT:
         raise ValueError(f"cannot load {path}: it is not an omnitorch predictor")
     version = metadata.get("format_version", "")
-    if version != str(FORMAT_VERSION):
+    if version not in map(str, READABLE_VERSIONS):
         raise ValueError(
             f"cannot load {path}: it has format version {version[:20]!r}, and this release reads "
-            f"version {FORMAT_VERSION}; a newer file needs a newer omnitorch"
+            f"up to version {FORMAT_VERSION}; a newer file needs a newer omnitorch"
         )

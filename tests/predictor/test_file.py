@@ -96,7 +96,7 @@ HUGE = {"dtype": "F32", "shape": [10**12], "data_offsets": [0, 4 * 10**12]}
         (lambda path: struct.pack("<Q", 2**60) + b"{}", "damaged"),
         (lambda path: with_header({"0": HUGE}), "damaged"),
         (lambda path: safetensors.torch.save({"a": torch.ones(1)}), "not an omnitorch predictor"),
-        (lambda path: with_metadata(path, format_version="2"), "version '2'.*newer"),
+        (lambda path: with_metadata(path, format_version="99"), "version '99'.*newer"),
         (lambda path: with_metadata(path, structure='{"_type": "os.system"}'), "damaged"),
         (lambda path: with_metadata(path, structure="[" * 10**5), "damaged"),
         (lambda path: with_metadata(path, structure="[]"), "no predictor"),
