@@ -1,7 +1,9 @@
-"""How the table code speaks to its user: errors, notes, and quoting of the user's own text."""
+"""How the library speaks to its user: errors, notes, and quoting of the user's own text."""
 
 import logging
+import sys
 import unicodedata
+import warnings
 from collections.abc import Iterable
 
 LOGGER = logging.getLogger("omnitorch.tables")
@@ -9,6 +11,7 @@ LOGGER = logging.getLogger("omnitorch.tables")
 # Control, format (such as right-to-left overrides), surrogate and line-breaking characters.
 _UNPRINTABLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # Part of ordinary spelling in Persian, Indic scripts and emoji.
+_CALLERS = {"omnitorch", "torch", "lightning", "contextlib"}
 
 
 class TableError(ValueError):
@@ -18,6 +21,14 @@ class TableError(ValueError):
 def note(message: str) -> None:
     """Tell the user of a choice that was made for them."""
     LOGGER.warning("%s", printable(message))
+
+
+def warn(message: str) -> None:
+    """Raise a `UserWarning` at the line of the user's code that called the library."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def printable(text: str) -> str:

@@ -59,6 +59,12 @@ class RowFunction(Protocol):
     def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
+class _Classifier(Protocol):
+    """A fitted model in scikit-learn's style."""
+
+    def predict_proba(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
 # The depth is spelt out because a recursive alias would admit str, a sequence of itself.
 _Numbers: TypeAlias = float | Tensor | SupportsArray | _ExtensionArray
 _Nested: TypeAlias = _Numbers | Sequence[_Numbers | Sequence[_Numbers | Sequence[_Numbers]]]
@@ -79,7 +85,7 @@ Inputs: TypeAlias = ArrayLike | Sequence[object] | Mapping[str, Any]
 Data: TypeAlias = Dataset | LightningDataModule | Mapping[str, Any] | Iterable[Any]
 """Labelled rows: ``(x, y)``, a dict of columns, a Dataset, a DataLoader or any iterable."""
 
-Model: TypeAlias = RowFunction
+Model: TypeAlias = RowFunction | _Classifier
 """A base model, which gives one score for each row."""
 
 Output: TypeAlias = Literal["logits", "probs"]

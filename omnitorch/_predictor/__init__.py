@@ -1,7 +1,7 @@
 """The adapter around the user's model, the predictor that every learner returns, and its file."""
 
 from omnitorch._predictor.adapter import ModelAdapter
-from omnitorch._predictor.calling import evaluating
+from omnitorch._predictor.evaluation import evaluating
 from omnitorch._predictor.file import read_file
 from omnitorch._predictor.fingerprints import fingerprint
 from omnitorch._predictor.predictor import Head, Predictor, in_chunks

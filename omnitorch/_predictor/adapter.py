@@ -11,7 +11,18 @@ from torch import Tensor, nn
 from omnitorch._core import Stored, as_matrix, checks, tracing
 from omnitorch._data import View, as_inputs, parts_of, tensors_in
 from omnitorch._predictor import calling
-from omnitorch._predictor.fingerprints import answers_differ, fingerprint, probe
+from omnitorch._predictor.estimators import is_classifier
+from omnitorch._predictor.fingerprints import answers_differ, fingerprint, matches, probe
+from omnitorch._predictor.logits import (
+    Tails,
+    as_logits,
+    check_first_logits,
+    check_later_logits,
+    check_pairs,
+    read_scores,
+    unit_share,
+)
+from omnitorch._predictor.runner import Runner
 from omnitorch._predictor.settled import Settled, settled_from_state, settled_to_state
 from omnitorch.hypotheses import Finite, HypothesisClass
 
@@ -38,12 +49,14 @@ class ModelAdapter(Stored, tag="viewer"):
         features: Any = None,
         groups: Any = None,
         hypotheses: HypothesisClass | None = None,
+        tails: Tails = "kept",
     ) -> None:
         if output not in ("logits", "probs"):
             raise ValueError(f'output must be "logits" or "probs", got {output!r}')
-        if not (model is None or callable(model)):
+        if not (model is None or callable(model) or is_classifier(model)):
             raise TypeError(
-                f"model must be a module, a function or None, not a {type(model).__name__}; "
+                "model must be a module, a function, an object with predict_proba or None, "
+                f"not a {type(model).__name__}; "
                 "for predictions that are already computed, pass None and scores="
             )
         if not (groups is None or callable(groups)):
@@ -56,7 +69,9 @@ class ModelAdapter(Stored, tag="viewer"):
         elif not (features is None or callable(features)):
             raise TypeError("features must be a submodule's name, or a callable from x to features")
         super().__init__(model=model, features=features, groups=groups)
-        self.output = output
+        self.output = "probs" if is_classifier(model) else output
+        self.tails = tails
+        self._runners = {role: Runner(role) for role in _ROLES}
         self.finite = hypotheses if isinstance(hypotheses, Finite) else None
         self.settled: Settled | None = None
         self._owned = False
@@ -75,6 +90,8 @@ class ModelAdapter(Stored, tag="viewer"):
         self, view: View, *, scored: bool, columns: int | None, keys: list[Any] | None = None
     ) -> None:
         """Remember the rows' shape and the model's weights. ``columns`` is from `columns_of`."""
+        if self.output == "logits":
+            check_first_logits(view.logits)
         self.settled = Settled(
             features=view.features.shape[1],
             groups=view.groups.shape[1],
@@ -82,6 +99,7 @@ class ModelAdapter(Stored, tag="viewer"):
             scored=scored,
             fingerprints={role: fingerprint(getattr(self, role)) for role in _ROLES},
             keys=keys,
+            unit_share=unit_share(view.logits),
         )
 
     def columns_of(self, x: Any) -> int | None:
@@ -103,18 +121,15 @@ class ModelAdapter(Stored, tag="viewer"):
     def forward(self, x: Any, scores: Any = None) -> View:
         x = as_inputs(x)
         self._check_inputs(x, scores)
-        compiling = torch.compiler.is_dynamo_compiling()
-        evaluating = calling.evaluating_in_graph if compiling else calling.evaluating
-        with evaluating(self.model, self.features, self.groups):
-            logits, features = self._run_model(x, scores)
-            if callable(self.features):
-                features = calling.call(self.features, x)
-            elif self.features is None:
-                features = x
-            matrix = self._read(features, logits)
-            groups = matrix.new_zeros((matrix.shape[0], 0), dtype=torch.float32)
-            if self.groups is not None:
-                groups = _as_groups(calling.call(self.groups, x))
+        logits, features = self._run_model(x, scores)
+        if callable(self.features):
+            features = self._runners["features"](self.features, x)
+        elif self.features is None:
+            features = x
+        matrix = self._read(features, logits)
+        groups = matrix.new_zeros((matrix.shape[0], 0), dtype=torch.float32)
+        if self.groups is not None:
+            groups = _as_groups(self._runners["groups"](self.groups, x))
         if logits is None:
             logits = matrix.new_zeros(matrix.shape[0], dtype=torch.float32)
         view = View(logits, matrix, groups, groups[:, :0].long()).to(logits.device)
@@ -145,16 +160,27 @@ class ModelAdapter(Stored, tag="viewer"):
     def _run_model(self, x: Any, scores: Any) -> tuple[Tensor | None, Tensor | None]:
         output, embedding = scores, None
         if isinstance(self.features, str):
-            own, embedding = calling.call_with_embedding(self.model, self.features, x)
+            own, embedding = self._runners["model"](self.model, x, self._call_with_embedding)
             output = own if scores is None else scores
         elif scores is None and self.model is not None:
             if self.features is None and isinstance(x, Tensor) and not tracing():
                 checks.as_tensor(x, "x")  # so that a NaN is blamed on the input, not on the model
-            output = calling.call(self.model, x)
+            output = self._runners["model"](self.model, x)
         elif scores is None:
             return None, None
-        name = "the model's output" if scores is None else "scores"
-        return calling.as_logits(output, self.output, name, check=not tracing()), embedding
+        return self._logits(output, given=scores is not None), embedding
+
+    def _call_with_embedding(self, model: nn.Module, x: Any) -> tuple[Any, Tensor]:
+        return calling.call_with_embedding(model, self.features, x)
+
+    def _logits(self, output: Any, *, given: bool) -> Tensor:
+        name, eager = "scores" if given else "the model's output", not tracing()
+        scores = read_scores(output, self.output, name, check=eager)
+        if eager:
+            check_pairs(scores, self.output, fitted=self.settled is not None)
+            if given and self.output == "logits" and self.settled is not None:
+                check_later_logits(scores, self.settled.unit_share)
+        return as_logits(scores, self.output, self.tails, eager=eager)
 
     def _read(self, features: Any, logits: Tensor | None) -> Tensor:
         if features is None and logits is not None:
@@ -191,6 +217,7 @@ class ModelAdapter(Stored, tag="viewer"):
 
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"output": self.output, "settled": settled_to_state(self.settled)}
+        state["tails"] = self.tails
         for role in _ROLES:
             part = getattr(self, role)
             state[role] = part if _travels(part) else True
@@ -209,7 +236,7 @@ class ModelAdapter(Stored, tag="viewer"):
                 raise LookupError(f"it was fitted without {role}=, so it cannot use one")
             parts[role] = stored if given is None or isinstance(stored, str) else given
             fitted = None if settled is None else settled.fingerprints
-            if fitted and given is not None and fingerprint(given) != fitted[role]:
+            if fitted and given is not None and not matches(given, fitted[role]):
                 raise LookupError(
                     f"it was fitted with a different {'base ' * (role == 'model')}{role}: "
                     f"the weights of {role}= do not match"
@@ -223,13 +250,14 @@ class ModelAdapter(Stored, tag="viewer"):
             raise LookupError("it was fitted with Finite(tests): pass the same hypotheses=")
         hypotheses = None if state["finite"] is None else finite
         adapter = cls(**parts, output=state["output"], hypotheses=hypotheses)
-        adapter.settled = settled
+        adapter.settled, adapter.tails = settled, state.get("tails", "clamped")
         return adapter
 
     def _pickled(self) -> dict[str, Any]:
         finite: Any = self.finite
         return {
             "output": self.output,
+            "tails": self.tails,
             "settled": settled_to_state(self.settled),
             "finite": {"tests": finite.tests} if type(finite) is Finite else finite,
             **{role: getattr(self, role) for role in _ROLES},
@@ -238,7 +266,9 @@ class ModelAdapter(Stored, tag="viewer"):
     @classmethod
     def _unpickled(cls, state: dict[str, Any]) -> Self:
         finite = Finite(**state["finite"]) if type(state["finite"]) is dict else state["finite"]
-        adapter = cls(output=state["output"], hypotheses=finite)
+        adapter = cls(
+            output=state["output"], hypotheses=finite, tails=state.get("tails", "clamped")
+        )
         adapter.settled = settled_from_state(state["settled"])
         # Unchecked: a model that refers back to its predictor is not yet whole at this point.
         for role in _ROLES:

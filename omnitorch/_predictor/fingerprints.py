@@ -1,24 +1,42 @@
 """Telling whether a model is the one that a predictor was fitted on."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from omnitorch._core import borrowed_global_state, digest, generator_for
-from omnitorch._predictor import calling
+from omnitorch._predictor.estimators import is_classifier, lists_outcome_first, owner, takes_frames
+from omnitorch._predictor.fitted_state import state_digest
+from omnitorch._predictor.logits import as_logits, read_scores
+from omnitorch._predictor.runner import Runner
 from omnitorch._predictor.settled import Settled
 
 
 def fingerprint(model: Any) -> str | None:
     """A digest of the weights, the same on any device and in float32 or float64.
 
-    None for a plain function, or for a module without tensors.
+    An estimator's is of all that it has learnt. None for a plain function, or for a module without
+    tensors.
     """
-    model = calling.owner(model)
-    if not isinstance(model, nn.Module):
-        return None
-    tensors = [value for value in model.state_dict().values() if isinstance(value, Tensor)]
+    if takes_frames(model):
+        method = "predict_proba" if is_classifier(model) else model.__name__
+        order = "reversed" if is_classifier(model) and lists_outcome_first(model) else ""
+        return digest([], method + order + state_digest(owner(model), _of_weights))
+    return _of_weights(owner(model)) if isinstance(owner(model), nn.Module) else None
+
+
+def matches(given: Any, fitted: str | None) -> bool:
+    """Whether code has the fit's fingerprint. Version 1 took none of an estimator's method."""
+    if fitted is None and takes_frames(given):
+        return not is_classifier(given)
+    return fingerprint(given) == fitted
+
+
+def _of_weights(source: nn.Module | Tensor) -> str | None:
+    values = [source] if isinstance(source, Tensor) else source.state_dict().values()
+    tensors = [value for value in values if isinstance(value, Tensor)]
     parts = [
         digest([_plain(tensor)]) for tensor in tensors if not nn.parameter.is_lazy(tensor)
     ]  # one at a time, so that a large model is never copied whole
@@ -35,16 +53,20 @@ def probe(model: Any, output: str, columns: int | None) -> list[float] | None:
     if model is None or columns is None:
         return None
     rows = (torch.arange(8 * columns, dtype=torch.float64).square() * 0.377).frac().float()
+    run = Runner("model")
     with (
         torch.no_grad(),
-        calling.evaluating(model),
+        warnings.catch_warnings(
+            action="ignore"
+        ),  # as of an estimator that misses its columns' names
         borrowed_global_state(generator_for(0), torch.device("cpu")),
     ):
         try:
-            outputs = [calling.call(model, rows.view(8, columns).clone()) for _ in range(2)]
-            first, second = (calling.as_logits(o, output, "", check=True) for o in outputs)
+            outputs = [run(model, rows.view(8, columns).clone()) for _ in range(2)]
+            scores = [read_scores(own, output, "", check=True) for own in outputs]
         except Exception:  # the rows are made up, so any refusal is the model's right
             return None
+    first, second = (as_logits(own, output, "clamped") for own in scores)
     return first.tolist() if torch.equal(first, second) else None
 
 

@@ -1,6 +1,5 @@
 """Reading a user's data once: the base model scores it, and the results are kept."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -59,12 +58,5 @@ def read_rows(
                 columns, scored = adapter.columns_of(batch.x), batch.scores is not None
                 keys = list(batch.x) if isinstance(batch.x, Mapping) else []
     rows = collector.gather(ranks)
-    low, high = rows.view.logits.aminmax()
-    if adapter.output == "logits" and 0 <= low < high <= 1:
-        warnings.warn(
-            'the base model\'s "logits" all lie in [0, 1]: if they are probabilities, pass '
-            'output="probs"',
-            stacklevel=3,
-        )
     adapter.settle(rows.view, scored=scored, columns=columns, keys=keys)
     return rows

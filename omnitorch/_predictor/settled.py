@@ -20,6 +20,8 @@ class Settled:
     """The inputs' names, to pick them out of a dict that holds a target too."""
     probe: list[float] | None = None
     """The model's logits on made-up rows, as of the last save."""
+    unit_share: float | None = None
+    """The share of the logits that lay in [0, 1], as probabilities given in their place would."""
 
 
 def settled_to_state(settled: Settled | None) -> dict[str, Any]:

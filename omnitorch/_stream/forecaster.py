@@ -97,6 +97,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             features=features,
             groups=groups,
             hypotheses=choice.hypotheses,
+            tails="tempered",
         )
         head = StreamHead(settings, choice.learner, Basis.of(losses), generator_for(seed, 1))
         self._assemble(adapter, head)

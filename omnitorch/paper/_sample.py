@@ -74,7 +74,7 @@ def read_sample(
     losses = None if losses is None else _as_loss_class(losses)
     generator = generator_for(seed, 1)
     adapter = ModelAdapter(
-        model, output=output, features=features, groups=groups, hypotheses=members
+        model, output=output, features=features, groups=groups, hypotheses=members, tails="tempered"
     )
     rows = read_rows(adapter, data, weights=weights, scores=scores, seed=seed)
     rows, order = rows.to(torch.device("cpu")), torch.randperm(len(rows), generator=generator)
