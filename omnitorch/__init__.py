@@ -46,7 +46,7 @@ __all__ = [
 def _unpickle(version: int, tag: str, state: dict[str, Any]) -> Any:
     """Pickles name this function, so it keeps its name, its arguments and its place for ever."""
     importlib.import_module("omnitorch._loading")  # which registers every tag
-    return importlib.import_module("omnitorch._core").unpickle(version, tag, state)
+    return importlib.import_module("omnitorch._core.stored").unpickle(version, tag, state)
 
 
 if TYPE_CHECKING:
