@@ -1,7 +1,7 @@
 """The types of the public arguments, for annotating code that calls omnitorch."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -30,6 +30,7 @@ __all__ = [
     "GroupColumns",
     "Groups",
     "Hypotheses",
+    "Ids",
     "Inputs",
     "LossLike",
     "Losses",
@@ -94,8 +95,11 @@ Output: TypeAlias = Literal["logits", "probs"]
 Features: TypeAlias = str | RowFunction
 """What the hypotheses see: the name of a submodule of the model, or a function of the batch."""
 
-Groups: TypeAlias = RowFunction
-"""A function from the batch to (N, K) values in [−1, 1] that must come out unbiased."""
+Groups: TypeAlias = RowFunction | str | Sequence[str] | SupportsArray | Mapping[str, object]
+"""What must come out unbiased: a frame's columns, or a function from the batch to [−1, 1]."""
+
+Ids: TypeAlias = str | ArrayLike | Sequence[Hashable]
+"""Who or what each row is about: a value for each row, or the name of a column or of a key."""
 
 Hypotheses: TypeAlias = HypothesisClass | Callable[..., nn.Module]
 """One of `omnitorch.hypotheses`, or a function that builds a network."""

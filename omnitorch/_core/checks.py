@@ -1,5 +1,6 @@
 """Turning users' inputs into tensors, with errors that name the cause."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,28 @@ import torch
 from torch import Tensor
 
 from omnitorch._core.stored import tracing
+
+_MOST_DENSE_VALUES = 2**28
+_EXACT_IN_FLOAT = 2**24
+
+
+def is_sparse(values: Any) -> bool:
+    """Whether it is one of SciPy's sparse matrices."""
+    return hasattr(values, "tocsr")
+
+
+def check_density(shape: tuple[int, ...], name: str) -> None:
+    if math.prod(shape) > _MOST_DENSE_VALUES:
+        raise ValueError(
+            f"{name} is a sparse matrix of shape {tuple(shape)}, too large to make dense: pass "
+            "fewer rows at a time or, in a fit, say with features= what the hypotheses should see, "
+            "such as a fitted TruncatedSVD's transform"
+        )
+
+
+def _dense(values: Any, name: str) -> np.ndarray:
+    check_density(values.shape, name)
+    return values.toarray()
 
 
 def convert(values: Any, name: str) -> Tensor:
@@ -17,6 +40,8 @@ def convert(values: Any, name: str) -> Tensor:
         return values.to_dense() if values.layout != torch.strided else values
     if values is None:
         raise ValueError(f"{name} is None; it must be a tensor, an array or a list of numbers")
+    if is_sparse(values):
+        values = _dense(values, name)
     try:
         if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
             return torch.stack([torch.as_tensor(row) for row in values])
@@ -137,7 +162,11 @@ def as_probabilities(values: Any, name: str, from_logits: bool = False) -> Tenso
 
 def same_length(**named_tensors: Any) -> None:
     """Refuse inputs with different numbers of rows. None is skipped."""
-    lengths = {name: len(values) for name, values in named_tensors.items() if values is not None}
+    lengths = {
+        name: values.shape[0] if is_sparse(values) else len(values)
+        for name, values in named_tensors.items()
+        if values is not None
+    }
     if len(set(lengths.values())) > 1:
         counts = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"mismatched lengths: the numbers of rows differ ({counts})")
@@ -149,9 +178,17 @@ def check_count(name: str, value: int) -> int:
     return value
 
 
-def as_matrix(values: Any, name: str) -> Tensor:
-    """(N, ...) finite numbers as (N, d) floats. Double precision is kept, for large offsets."""
-    matrix = as_floats(convert(values, name))
+def as_matrix(values: Any, name: str, *, double: bool | None = False) -> Tensor:
+    """(N, ...) finite numbers as (N, d) floats. Double precision is kept, for large offsets.
+
+    Integers become float64 if ``double``, or, if that is None, where float32 would round them.
+    """
+    matrix = convert(values, name)
+    if matrix.dtype in (torch.int32, torch.int64):
+        if double is None and not tracing():
+            double = max(map(abs, extent(matrix, name))) > _EXACT_IN_FLOAT
+        matrix = as_double(matrix) if double else matrix
+    matrix = as_floats(matrix)
     if matrix.ndim == 0:
         raise ValueError(f"{name} must have one row for each example, but is a single number")
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix.flatten(1)

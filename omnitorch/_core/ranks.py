@@ -36,6 +36,13 @@ class Ranks:
         dist.broadcast_object_list(box, device=self.device)
         return unpack(box[0])
 
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value, in their order."""
+        values = [value] * self.count
+        if self.count > 1:
+            dist.all_gather_object(values, value)
+        return values
+
 
 ALONE = Ranks()
 

@@ -1,27 +1,40 @@
 """Reading a user's data, in one direction: a container, then batches, then rows."""
 
 from omnitorch._data.batches import Prepare, read_batches
-from omnitorch._data.containers import is_whole
-from omnitorch._data.inputs import as_inputs, map_tensors, tensors_in
-from omnitorch._data.layouts import TUPLE_ADVICE, Batch, is_column, numbering, parts_of, split_batch
+from omnitorch._data.containers import batch_rows, is_whole
+from omnitorch._data.flattening import Flattener
+from omnitorch._data.inputs import as_inputs, map_frames, map_tensors, tensors_in
+from omnitorch._data.layouts import (
+    TUPLE_ADVICE,
+    Batch,
+    is_column,
+    numbering,
+    parts_of,
+    split_batch,
+    take,
+)
 from omnitorch._data.rows import RowCollector, Rows
 from omnitorch._data.view import View, with_logit
 
 __all__ = [
     "TUPLE_ADVICE",
     "Batch",
+    "Flattener",
     "Prepare",
     "RowCollector",
     "Rows",
     "View",
     "as_inputs",
+    "batch_rows",
     "is_column",
     "is_whole",
+    "map_frames",
     "map_tensors",
     "numbering",
     "parts_of",
     "read_batches",
     "split_batch",
+    "take",
     "tensors_in",
     "with_logit",
 ]

@@ -1,8 +1,9 @@
 """A container's raw batches, prepared, split and checked, as one stream for this rank."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,11 +12,14 @@ from torch import Tensor
 from omnitorch._core import ALONE, Ranks, checks, together
 from omnitorch._data import containers, layouts
 from omnitorch._data.containers import COMPARED_ROWS, Indexed, RawBatch, Stream, table_rows
+from omnitorch._data.inputs import map_frames
 from omnitorch._data.layouts import Batch
+from omnitorch._frames import Frame, RowOrder
 
 Numbered = tuple[Tensor, Batch]
 """A batch, after its rows' numbers in the data."""
 Prepare = Callable[[Any], Any]
+_Split = Callable[[Any, Tensor | range], Batch]
 
 
 def read_batches(
@@ -23,8 +27,10 @@ def read_batches(
     *,
     weights: Any = None,
     scores: Any = None,
+    ids: Any = None,
     ranks: Ranks = ALONE,
     prepare: Prepare | None = None,
+    cut_frames: bool = True,
 ) -> Iterator[Numbered]:
     """This rank's rows, each once. All ranks must call this, but may go through it at any pace.
 
@@ -33,14 +39,24 @@ def read_batches(
             or an iterable, of rows or batches in those layouts; or a LightningDataModule.
         weights: A value for each row, in the dataset's order.
         scores: The same.
+        ids: The same, or the name of a frame's column or of a dict's key.
         ranks: If all of them hold the same data, each takes a share. Otherwise it is taken to be
             sharded already.
         prepare: Applied to each batch as the user made it.
+        cut_frames: Whether a whole frame comes in several batches, rather than as one.
     """
     with together(ranks):
-        given = layouts.columns({"weights": weights, "scores": scores})
-        columns = {name: column for name, column in given.items() if column is not None}
-        reader = _reader_of(data, prepare)
+        options = {"weights": weights, "scores": scores, "ids": ids}
+        given = {name: column for name, column in options.items() if column is not None}
+        data, columns = containers.training_data(data), {}
+        if containers.is_whole(data):
+            reader: _Reader = _WholeReader(data, given, prepare, cut_frames)
+        else:
+            named = {"ids": given.pop("ids")} if isinstance(ids, str) else {}
+            reader = _reader_of(data, partial(_split, prepare, named))
+            order = RowOrder(None, "the data")
+            checked = layouts.columns({k: order.align(v, k) for k, v in given.items()})
+            columns = {name: column for name, column in checked.items() if column is not None}
         _check_lengths(reader, columns)
         own = reader.signature() if ranks.count > 1 else ""
     shared = not ranks.sum(torch.tensor(int(ranks.first(lambda: own) != own)))
@@ -48,8 +64,8 @@ def read_batches(
 
 
 class _IndexedReader:
-    def __init__(self, container: Indexed, prepare: Prepare | None) -> None:
-        self.container, self.prepare, self.length = container, prepare, container.length
+    def __init__(self, container: Indexed, split: _Split) -> None:
+        self.container, self.split, self.length = container, split, container.length
 
     def signature(self) -> str:
         """Equal on ranks that hold the same data."""
@@ -60,29 +76,42 @@ class _IndexedReader:
         return self._checked(self.container.share(ranks))
 
     def _checked(self, batches: Iterator[RawBatch]) -> Iterator[Numbered]:
-        return ((numbers, _split(raw, numbers, self.prepare)) for numbers, raw in batches)
+        return ((numbers, self.split(raw, numbers)) for numbers, raw in batches)
 
 
 class _WholeReader(_IndexedReader):
     """Columns are split once, before they are cut: a few texts alone may pass for numbers."""
 
-    def __init__(self, columns: Any, prepare: Prepare | None) -> None:
-        super().__init__(containers.WholeColumns(layouts.split_batch(columns)), prepare)
-        self.layout = columns
+    def __init__(
+        self, columns: Any, given: dict[str, Any], prepare: Prepare | None, cut_frames: bool
+    ) -> None:
+        parts = layouts.split_batch(columns, given=given)
+        if isinstance(ids := given.get("ids"), str) and isinstance(columns, Mapping):
+            columns = {key: part for key, part in columns.items() if key != ids}
+        if prepare is not None:  # a user's hook, which gets what a model would
+            if isinstance(ids, str) and isinstance(parts.x, Frame):
+                parts = parts._replace(x=parts.x.select([n for n in parts.x.names if n != ids]))
+            parts = parts._replace(x=map_frames(lambda frame, _: frame.plain(), parts.x))
+        container = containers.WholeColumns(parts, cut_frames=cut_frames)
+        super().__init__(container, partial(_split, prepare, {}))
+        self.layout, self.given, self.prepared = columns, list(given), prepare is not None
 
     def _checked(self, batches: Iterator[RawBatch]) -> Iterator[Numbered]:
-        if self.prepare is None:
-            return batches
-        return super()._checked((own, layouts.like(self.layout, part)) for own, part in batches)
+        return map(self._prepared, batches) if self.prepared else batches
+
+    def _prepared(self, raw: RawBatch) -> Numbered:
+        numbers, part = raw
+        batch = self.split(layouts.like(self.layout, part), numbers)
+        return numbers, _with_given(batch, {name: getattr(part, name) for name in self.given})
 
 
 class _StreamReader:
     """The batches that `signature` reads are kept for `share`, since a stream may not repeat."""
 
-    def __init__(self, stream: Stream, prepare: Prepare | None) -> None:
+    def __init__(self, stream: Stream, split: _Split) -> None:
         self.length: int | None = None  # until the stream has ended
         self._read: list[Numbered] = []
-        self._unread = _counted(stream, prepare)
+        self._unread = _counted(stream, split)
 
     def signature(self) -> str:
         for numbered in self._unread:
@@ -106,28 +135,27 @@ class _StreamReader:
 _Reader = _IndexedReader | _StreamReader
 
 
-def _reader_of(data: Any, prepare: Prepare | None) -> _Reader:
-    data = containers.training_data(data)
-    if containers.is_whole(data):
-        return _WholeReader(data, prepare)
+def _reader_of(data: Any, split: _Split) -> _Reader:
     container = containers.collection_of(data)
     if isinstance(container, Stream):
-        return _StreamReader(container, prepare)
-    return _IndexedReader(container, prepare)
+        return _StreamReader(container, split)
+    return _IndexedReader(container, split)
 
 
-def _split(raw: Any, numbers: Tensor | range, prepare: Prepare | None) -> Batch:
+def _split(
+    prepare: Prepare | None, named: dict[str, Any], raw: Any, numbers: Tensor | range
+) -> Batch:
     with layouts.numbering(numbers):
-        return layouts.split_batch(raw if prepare is None else prepare(raw))
+        return layouts.split_batch(raw if prepare is None else prepare(raw), given=named)
 
 
-def _counted(stream: Stream, prepare: Prepare | None) -> Iterator[Numbered]:
+def _counted(stream: Stream, split: _Split) -> Iterator[Numbered]:
     # A loader gets its random state back when its stream closes, which must not wait for the
     # garbage collector. So this is no method, whose frame would form a cycle with the reader.
     start = 0
     with closing(stream.batches()) as batches:
         for raw in batches:
-            batch = _split(raw, range(start, 2**62), prepare)
+            batch = split(raw, range(start, 2**62))
             yield torch.arange(start, start + batch.rows), batch
             start += batch.rows
 
@@ -142,13 +170,17 @@ def _with_columns(reader: _Reader, ranks: Ranks, columns: dict[str, Tensor]) -> 
         # If a column runs out, the stream goes on to its end, so that the message has its length.
         if not len(numbers) or any(numbers[-1] >= len(column) for column in columns.values()):
             continue
-        for name in columns:
-            if getattr(batch, name) is not None:
-                raise ValueError(f"{name} are given twice: in the batches and as {name}=")
-        if columns and len(numbers) != batch.rows:
-            raise ValueError("weights= and scores= need a collate_fn that keeps every row")
-        yield numbers, batch._replace(**{k: column[numbers] for k, column in columns.items()})
+        yield numbers, _with_given(batch, {k: column[numbers] for k, column in columns.items()})
     _check_lengths(reader, columns)
+
+
+def _with_given(batch: Batch, columns: dict[str, Tensor]) -> Batch:
+    for name, column in columns.items():
+        if getattr(batch, name) is not None:
+            raise layouts.given_twice(name)
+        if len(column) != batch.rows:
+            raise ValueError("weights=, scores= and ids= need a collate_fn that keeps every row")
+    return batch._replace(**columns)
 
 
 def _regrouped(batches: Iterator[Numbered]) -> Iterator[Numbered]:

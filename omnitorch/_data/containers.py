@@ -12,6 +12,7 @@ from torch.utils import data as td
 from omnitorch._core import Ranks, checks
 from omnitorch._data import layouts, loaders
 from omnitorch._data.layouts import Batch
+from omnitorch._frames import EncodedFrame, Frame
 
 _TABLE_ROWS = 2048
 _TABLE_VALUES = 2**19
@@ -25,9 +26,15 @@ RawBatch = tuple[Tensor, Any]
 
 def table_rows(x: Any) -> int | None:
     """The rows in a batch of a table of floats, or None if this is something else."""
-    if isinstance(x, Tensor) and x.ndim <= 2 and x.is_floating_point():
+    dense = isinstance(x, Tensor) and x.layout == torch.strided
+    if dense and x.ndim <= 2 and x.is_floating_point():
         return min(max(_TABLE_VALUES // max(x.shape[1:].numel(), 1), 1), _TABLE_ROWS)
     return _TABLE_ROWS if x is None else None
+
+
+def batch_rows(x: Any) -> int:
+    """The rows in a batch that is cut from these inputs."""
+    return table_rows(x) or (_TABLE_ROWS if isinstance(x, Frame | EncodedFrame) else _OTHER_ROWS)
 
 
 def is_whole(data: Any) -> bool:
@@ -67,10 +74,13 @@ class Indexed(ABC):
 class WholeColumns(Indexed):
     """Columns in memory, as one large `Batch` from which smaller ones are cut."""
 
-    def __init__(self, parts: Batch) -> None:
+    def __init__(self, parts: Batch, *, cut_frames: bool = True) -> None:
         super().__init__(parts.rows, torch.arange(parts.rows))
         self.parts = parts
-        self.size = (table_rows(parts.x) or _OTHER_ROWS) if layouts.can_take(parts) else parts.rows
+        whole = not layouts.can_take(parts) or (
+            not cut_frames and isinstance(parts.x, Frame | EncodedFrame)
+        )
+        self.size = parts.rows if whole else batch_rows(parts.x)
 
     def batches(self, numbers: Tensor) -> Iterator[RawBatch]:
         for own in numbers.split(self.size) if len(numbers) else ():

@@ -6,6 +6,7 @@ from torch import Tensor
 from omnitorch._core import Stored
 
 _MEDIAN_ROWS = 1024  # of a column without gaps, whose fill is seldom used
+MOST_LEVELS = 100
 _FEWEST_ROWS = 3  # a rarer level can only be memorised
 
 
@@ -24,13 +25,27 @@ class Flattener(Stored, tag="flattener"):
         super().__init__(fills=fills, flagged=flagged, categories=categories, levels=levels)
 
     @classmethod
-    def fit(cls, features: Tensor, codes: Tensor, *, most_levels: int) -> "Flattener":
-        """Fill with medians, and indicate each category's commonest levels."""
+    def fit(
+        cls,
+        features: Tensor,
+        codes: Tensor,
+        *,
+        most_levels: int = MOST_LEVELS,
+        spare: list[range] | None = None,
+    ) -> "Flattener":
+        """Fill with medians, and indicate each category's commonest levels.
+
+        ``spare`` has, for each category, the codes that a stream's later levels will get. Its rows
+        are then only the first, so no level is too rare.
+        """
         features, none = features.cpu(), torch.zeros(0, dtype=torch.int64)
         flagged = features.sum(0).isnan().nonzero()[:, 0]
-        fills = features[:: 1 + len(features) // _MEDIAN_ROWS].nanmedian(0).values
+        sample = features[:: 1 + len(features) // _MEDIAN_ROWS]
+        fills = sample.nanmedian(0).values
         fills[flagged] = features[:, flagged].nanmedian(0).values.nan_to_num()
-        kept = [_commonest(column, most_levels) for column in codes.cpu().T]
+        kept = [_commonest(own, most_levels, 1 if spare else _FEWEST_ROWS) for own in codes.cpu().T]
+        for place, later in enumerate(spare or ()):
+            kept[place] = torch.cat([kept[place], torch.arange(later.start, later.stop)])
         categories = [torch.full_like(own, place) for place, own in enumerate(kept)]
         return cls(fills, flagged, torch.cat([none, *categories]), torch.cat([none, *kept]))
 
@@ -45,7 +60,7 @@ class Flattener(Stored, tag="flattener"):
         return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
 
 
-def _commonest(codes: Tensor, most: int) -> Tensor:
+def _commonest(codes: Tensor, most: int, fewest: int) -> Tensor:
     counts = codes[codes >= 0].bincount()
     order = counts.argsort(descending=True, stable=True)[:most]
-    return order[counts[order] >= _FEWEST_ROWS].sort().values
+    return order[counts[order] >= fewest].sort().values

@@ -7,10 +7,21 @@ import numpy as np
 from torch import Tensor
 
 from omnitorch._core import checks
+from omnitorch._frames import EncodedFrame, Frame, is_frame
 
 
 def as_inputs(x: Any) -> Any:
-    """Arrays, data frames and lists of numbers become tensors; the rest is the model's business."""
+    """Arrays and lists of numbers become tensors, and tables a `Frame`. The rest is as it was."""
+    if isinstance(x, Tensor | Frame | EncodedFrame):
+        return x
+    if is_frame(x):
+        frame = Frame(x)
+        # Names that repeat cannot be matched, but numbers can still go by position.
+        return (
+            plain if frame.repeats_names and isinstance(plain := frame.plain(), Tensor) else frame
+        )
+    if checks.is_sparse(x):
+        return x.tocsr()  # the format whose rows can be cut
     if isinstance(x, Mapping) and list(x) == ["x"]:
         return as_inputs(x["x"])
     if isinstance(x, Mapping):
@@ -22,7 +33,7 @@ def as_inputs(x: Any) -> Any:
         if isinstance(leaf, int | float | np.number):
             return checks.convert(x, "x")
         return x if isinstance(leaf, str) else tuple(as_inputs(part) for part in x)
-    if isinstance(x, Tensor) or not hasattr(x, "__array__"):
+    if not hasattr(x, "__array__"):
         return x
     try:
         return checks.convert(x, "x")
@@ -36,6 +47,15 @@ def tensors_in(x: Any) -> list[Tensor]:
     if isinstance(x, list | tuple):
         return [tensor for part in x for tensor in tensors_in(part)]
     return [x] if isinstance(x, Tensor) else []
+
+
+def map_frames(change: Callable[[Frame, str], Any], x: Any, place: str = "x") -> Any:
+    """``change`` gets each frame and its place among the inputs."""
+    if isinstance(x, Mapping):
+        return {key: map_frames(change, part, f"{place}[{key!r}]") for key, part in x.items()}
+    if isinstance(x, tuple) and not (x and isinstance(x[0], str)):
+        return tuple(map_frames(change, part, f"{place}[{i}]") for i, part in enumerate(x))
+    return change(x, place) if isinstance(x, Frame) else x
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], x: Any) -> Any:

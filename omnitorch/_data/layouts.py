@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Number
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,15 @@ from torch import Tensor
 
 from omnitorch._core import checks, digest
 from omnitorch._data.inputs import as_inputs
+from omnitorch._frames import Frame, RowOrder, hash_ids
+from omnitorch._messages import TableError
 
 _KEYS = {
     "target": ("labels", "label", "target", "targets", "y"),
     "weights": ("weights", "weight", "sample_weight", "sample_weights"),
     "scores": ("scores", "score"),
 }
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
 TUPLE_ADVICE = (
     "the last part of a tuple is the target and the others are inputs, so give row weights "
     'as weights= or in a dict {"x": x, "y": y, "weights": w}'
@@ -31,6 +35,7 @@ class Batch(NamedTuple):
     target: Tensor | None
     weights: Tensor | None
     scores: Any
+    ids: Tensor | None = None
 
     @property
     def rows(self) -> int:
@@ -44,7 +49,7 @@ def numbering(numbers: Tensor | range) -> Iterator[None]:
         yield
     except ValueError as error:
         found = re.search(r"(?<= in row )\d+", str(error))
-        if found and type(error) is ValueError and int(found[0]) < len(numbers):
+        if found and type(error) in (ValueError, TableError) and int(found[0]) < len(numbers):
             before, after = found.string[: found.start()], found.string[found.end() :]
             error.args = (f"{before}{int(numbers[int(found[0])])}{after}",)
         raise
@@ -73,18 +78,48 @@ def parts_of(raw: Any, *, labelled: bool = True) -> dict[str, Any]:
     return {"x": raw[0] if lone else raw}
 
 
-def split_batch(raw: Any, *, labelled: bool = True) -> Batch:
-    """Check a batch. Unless ``labelled``, it need not have a target, and any it has is ignored."""
+def split_batch(raw: Any, *, labelled: bool = True, given: Mapping[str, Any] = _NOTHING) -> Batch:
+    """Check a batch. Unless ``labelled``, it need not have a target, and any it has is ignored.
+
+    ``given`` has more of its parts. Its ``ids`` may be the name of a column or of a key.
+    """
+    ids = given.get("ids")
+    if isinstance(ids, str) and isinstance(raw, Mapping) and ids in raw:
+        raw, given = {k: v for k, v in raw.items() if k != ids}, {**given, "ids": raw[ids]}
     parts = parts_of(raw, labelled=labelled)
+    if twice := [name for name in given if parts.get(name) is not None]:
+        raise given_twice(twice[0])
+    order = RowOrder(parts.pop("x"), "x")
+    x, parts = (
+        as_inputs(order.leader),
+        {k: order.align(v, k) for k, v in {**parts, **given}.items()},
+    )
+    if isinstance(parts.get("ids"), str):
+        x, parts["ids"] = _named_ids(x, parts["ids"])
     try:
         target = checks.as_target(parts["target"]) if labelled else None
     except ValueError as error:
         if isinstance(raw, Mapping) or len(raw) == 2:
             raise
         raise ValueError(f"{error}; {TUPLE_ADVICE}") from None
-    batch = Batch(as_inputs(parts["x"]), target, **columns(parts))
+    batch = Batch(x, target, **columns(parts))
     checks.same_length(**_leaves(batch.x, "x"), **dict(list(batch._asdict().items())[1:]))
     return batch
+
+
+def given_twice(name: str) -> ValueError:
+    return ValueError(f"{name} are given twice: in the batches and as {name}=")
+
+
+def _named_ids(x: Any, name: str) -> tuple[Any, Any]:
+    """The inputs and their ids. A frame keeps the column, which its reader passes over."""
+    if isinstance(x, Frame):
+        return x, x.series(name)
+    if isinstance(x, Mapping) and name in x:
+        return as_inputs({key: part for key, part in x.items() if key != name}), x[name]
+    raise ValueError(
+        f"ids={name!r} names no column of a frame and no key of a dict: x is a {type(x).__name__}"
+    )
 
 
 def like(raw: Any, batch: Batch) -> Any:
@@ -100,11 +135,12 @@ def _key(raw: Mapping[str, Any], role: str) -> str | None:
 
 
 def columns(parts: Mapping[str, Any]) -> dict[str, Tensor | None]:
-    """The checked ``weights`` and ``scores`` among these parts."""
-    weights, scores = parts.get("weights"), parts.get("scores")
+    """The checked ``weights``, ``scores`` and ``ids`` among these parts."""
+    weights, scores, ids = parts.get("weights"), parts.get("scores"), parts.get("ids")
     return {
         "weights": None if weights is None else checks.as_weights(weights),
         "scores": None if scores is None else torch.atleast_1d(checks.as_tensor(scores, "scores")),
+        "ids": None if ids is None else hash_ids(ids),
     }
 
 
@@ -124,7 +160,11 @@ def is_row(raw: Any) -> bool:
         return not shape
     # A label of shape (1,) is a batch of one only if the inputs have that first axis too.
     leaves = _leaves(as_inputs(parts["x"]), "x").values()
-    return any(len(leaf) != 1 or getattr(leaf, "ndim", 0) == 1 for leaf in leaves)
+    return any(_length(leaf) != 1 or getattr(leaf, "ndim", 0) == 1 for leaf in leaves)
+
+
+def _length(leaf: Any) -> int:
+    return leaf.shape[0] if hasattr(leaf, "shape") else len(leaf)
 
 
 def _holds_inputs(x: Any) -> bool:
@@ -157,12 +197,19 @@ def take(x: Any, rows: Tensor | slice) -> Any:
         return x[rows] if isinstance(rows, slice) else [x[row] for row in rows.tolist()]
     if not len(getattr(x, "shape", ())):
         return x
+    if isinstance(x, Tensor) and x.layout != torch.strided:
+        return x.to_sparse_coo().index_select(0, torch.arange(len(x), device=x.device)[rows])
     plain = isinstance(x, Tensor) or isinstance(rows, slice)
     return getattr(x, "iloc", x)[rows if plain else torch.as_tensor(rows).numpy()]
+
+
+def _is_sparse(leaf: Any) -> bool:
+    return checks.is_sparse(leaf) or getattr(leaf, "layout", torch.strided) != torch.strided
 
 
 def signature(batches: list[Batch]) -> str:
     """A digest of the batches' content."""
     leaves = [leaf for batch in batches for leaf in _leaves(batch._asdict(), "").values()]
+    leaves = [checks.convert(own, "x") if _is_sparse(own) else own for own in leaves]
     texts = [str(np.asarray(leaf).tolist()) for leaf in leaves if not isinstance(leaf, Tensor)]
     return digest([leaf for leaf in leaves if isinstance(leaf, Tensor)], "".join(texts))

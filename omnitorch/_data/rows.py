@@ -8,6 +8,7 @@ from torch import Tensor
 
 from omnitorch._core import Ranks
 from omnitorch._data.view import View
+from omnitorch._frames import apart
 
 _FEWEST_ROWS = 20
 
@@ -20,12 +21,15 @@ class Rows:
     target: Tensor
     weights: Tensor
     """Scaled to add up to the effective number of rows, (Σw)² / Σw², over all ranks."""
+    ids: Tensor | None = None
+    """(N,) int64 hashes, equal on every rank for rows with the same id."""
 
     def __len__(self) -> int:
         return len(self.target)
 
     def to(self, device: torch.device) -> "Rows":
-        return Rows(self.view.to(device), self.target.to(device), self.weights.to(device))
+        ids = None if self.ids is None else self.ids.to(device)
+        return Rows(self.view.to(device), self.target.to(device), self.weights.to(device), ids)
 
 
 class RowCollector:
@@ -35,8 +39,9 @@ class RowCollector:
         self._views: list[View] = []
         self._targets: list[Tensor] = []
         self._masses: list[Tensor] = []
+        self._ids: list[Tensor] = []
 
-    def add(self, view: View, target: Tensor, mass: Tensor) -> None:
+    def add(self, view: View, target: Tensor, mass: Tensor, ids: Tensor | None = None) -> None:
         if self._views and view.features.shape[1] != self._views[0].features.shape[1]:
             raise ValueError(
                 "the number of features differs between batches: for inputs of varying "
@@ -45,6 +50,8 @@ class RowCollector:
         self._views.append(view)
         self._targets.append(target)
         self._masses.append(mass)
+        if ids is not None:
+            self._ids.append(ids)
 
     def gather(self, ranks: Ranks) -> Rows:
         empty = int(ranks.sum(torch.tensor(int(not self._views))))
@@ -57,14 +64,23 @@ class RowCollector:
         with torch.inference_mode(False), torch.no_grad():
             view = View(*(torch.cat(parts) for parts in zip(*self._views, strict=True)))
             self._views.clear()  # before the checks, which may copy the rows again
-            return _checked_rows(view, torch.cat(self._targets), torch.cat(self._masses), ranks)
+            if ranks.sum(torch.tensor(int(view.features.dtype == torch.float64))):
+                view = view._replace(features=view.features.double())  # one rank's may need it
+            target, ids = torch.cat(self._targets), None
+            if self._ids:
+                numbers = torch.arange(len(target)) * ranks.count + ranks.index
+                ids = apart(torch.cat(self._ids), numbers).to(target.device)
+            return _checked_rows(view, target, torch.cat(self._masses), ids, ranks)
 
 
-def _checked_rows(view: View, target: Tensor, mass: Tensor, ranks: Ranks) -> Rows:
+def _checked_rows(
+    view: View, target: Tensor, mass: Tensor, ids: Tensor | None, ranks: Ranks
+) -> Rows:
     given = len(target)
     if not mass.all():
         kept = mass.nonzero()[:, 0]
         view, target, mass = view.take(kept), target[kept], mass[kept]
+        ids = None if ids is None else ids[kept]
     local = [float(part.sum()) for part in (target.bool(), mass, mass.square())]
     sums = ranks.sum(torch.tensor([given, len(target), len(target) < 2, *local], dtype=mass.dtype))
     given, rows, starved, positives, total, squares = sums.tolist()
@@ -85,4 +101,4 @@ def _checked_rows(view: View, target: Tensor, mass: Tensor, ranks: Ranks) -> Row
             f"the weights are so uneven that {rows:.0f} rows count as {total**2 / squares:.0f}",
             stacklevel=5,
         )
-    return Rows(view, target, (mass * (total / squares)).float().to(target.device))
+    return Rows(view, target, (mass * (total / squares)).float().to(target.device), ids)

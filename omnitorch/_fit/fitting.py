@@ -6,7 +6,17 @@ from omnitorch._fit.game import AnchoredGame
 from omnitorch._predictor import ModelAdapter, Predictor, read_rows
 from omnitorch.hypotheses import _as_hypotheses
 from omnitorch.losses import _as_loss_class
-from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Losses, Model, Output
+from omnitorch.typing import (
+    ArrayLike,
+    Data,
+    Features,
+    Groups,
+    Hypotheses,
+    Ids,
+    Losses,
+    Model,
+    Output,
+)
 
 
 def fit(
@@ -20,6 +30,7 @@ def fit(
     losses: Losses | None = None,
     weights: ArrayLike | None = None,
     scores: ArrayLike | None = None,
+    ids: Ids | None = None,
     seed: int = 0,
     max_epochs: int = 12,
     progress: bool | None = None,
@@ -31,16 +42,20 @@ def fit(
             with ``.logits``. It is never changed. With None, start from ``scores`` or else from
             the base rate.
         data: Rows that the model was not trained on: ``(x, y)``, a Dataset or a DataLoader.
+            ``x`` may be a pandas, Polars or Arrow table, whose columns then go by name.
         output: Whether the model and ``scores`` give ``"logits"`` or ``"probs"``.
         hypotheses: The class to compete with: one of `omnitorch.hypotheses`, or a function that
             builds a network. By default `MLP`.
         features: What the hypotheses see: the name of a submodule of the model, or a callable on
             ``x``. By default ``x`` itself.
-        groups: A callable from ``x`` to (N, K) tests in [−1, 1] that must come out unbiased.
+        groups: What must come out unbiased: the names of a frame's columns, or a callable from
+            ``x`` to (N, K) tests in [−1, 1].
         losses: A loss class or a list of losses, whose basis is composed with the hypotheses. By
             default all thresholds, which serve every proper or bounded-variation loss.
         weights: (N,) row weights. A weight of 2 counts as two rows.
         scores: (N,) outputs of a model that is not at hand. The predictor then needs ``scores=``.
+        ids: Who or what each row is about, where rows share a person or a source: a value for each
+            row, or the name of a frame's column or of a dict's key, which is then no feature.
         seed: The same seed gives the same predictor.
         max_epochs: The most oracle calls. The fit ends sooner when they stop helping.
         progress: Whether to show a bar on stderr. By default, in a terminal or a notebook.
@@ -63,7 +78,7 @@ def fit(
     )
     hidden = None if progress is None else not progress
     with tqdm(total=max_epochs, desc="omnitorch", unit="epoch", disable=hidden) as bar:
-        rows = read_rows(adapter, data, weights=weights, scores=scores, seed=seed)
+        rows = read_rows(adapter, data, weights=weights, scores=scores, ids=ids, seed=seed)
         game = AnchoredGame(rows, hypotheses, losses=losses, seed=seed)
         while game.epochs < max_epochs and not game.finished:
             game.play_epoch()

@@ -8,7 +8,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from omnitorch._lightning.callback_fit import CallbackFit
 from omnitorch._lightning.fit_state import FitState, fit_state_of
 from omnitorch._predictor import Predictor
-from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Losses, Output
+from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Ids, Losses, Output
 
 _NO_LIMIT = (None, -1, 1000)  # the Trainer turns a missing max_epochs into 1000
 
@@ -55,11 +55,13 @@ class APCALCallback(Callback):
         losses: Losses | None = None,
         weights: ArrayLike | None = None,
         scores: ArrayLike | None = None,
+        ids: Ids | None = None,
         seed: int = 0,
     ) -> None:
         self._fit_state = FitState(output, hypotheses, features, groups, losses, seed)
-        self._fit = None if data is None else CallbackFit(self._fit_state, data, weights, scores)
-        options = (hypotheses, features, groups, losses, weights, scores)
+        given = {"weights": weights, "scores": scores, "ids": ids}
+        self._fit = None if data is None else CallbackFit(self._fit_state, data, given)
+        options = (hypotheses, features, groups, losses, *given.values())
         if data is None and (output != "logits" or seed or any(o is not None for o in options)):
             raise TypeError(
                 "APCALCallback takes options only with data=; with an OmniModule, give them to that"

@@ -43,8 +43,8 @@ class Rebased(Enum):
 class CallbackFit:
     """Only `play_epoch` moves the game on, so it does not depend on when validation runs."""
 
-    def __init__(self, state: FitState, data: Any, weights: Any, scores: Any) -> None:
-        self.state, self.data, self.given = state, repeatable(data), (weights, scores)
+    def __init__(self, state: FitState, data: Any, given: dict[str, Any]) -> None:
+        self.state, self.data, self.given = state, repeatable(data), given
         self._arguments: dict[str, Any] = {}
         self._reset()
 
@@ -63,15 +63,14 @@ class CallbackFit:
         self.state.adapter(module)
         self.state.release_rows()
         self._reset()
-        data, (weights, scores) = self.data, self.given
+        data, given = self.data, self.given
         if isinstance(data, OmniDataModule):
-            weights = data._given["weights"] if weights is None else weights
-            scores = data._given["scores"] if scores is None else scores
+            given = {name: data._given[name] if own is None else own for name, own in given.items()}
             data = data._data
         with isolate_rng(), seeded(self.state.seed):
             if isinstance(data, LightningDataModule):
                 data = _held_out_loader(data, trainer)
-            self._arguments = {"data": data, "weights": weights, "scores": scores}
+            self._arguments = {"data": data, **given}
 
     def check_first_batch(self, trainer: Trainer) -> None:
         ranks = ranks_of(trainer)

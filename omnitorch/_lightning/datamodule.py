@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from omnitorch._core import seeded
 from omnitorch._data import Batch, is_whole, read_batches
 from omnitorch._lightning.fit_state import fit_state_of, ranks_of
-from omnitorch.typing import ArrayLike, Data
+from omnitorch.typing import ArrayLike, Data, Ids
 
 USAGE = "trainer.fit(module, datamodule=ot.OmniDataModule(loader))"
 
@@ -76,13 +76,20 @@ class OmniDataModule(LightningDataModule):
             serve their own stages.
         weights: (N,) row weights, in the dataset's order.
         scores: (N,) outputs of a model that is not at hand, in the dataset's order.
+        ids: Who or what each row is about, in the dataset's order; or a column's or a key's name.
     """
 
     def __init__(
-        self, data: Data, *, weights: ArrayLike | None = None, scores: ArrayLike | None = None
+        self,
+        data: Data,
+        *,
+        weights: ArrayLike | None = None,
+        scores: ArrayLike | None = None,
+        ids: Ids | None = None,
     ) -> None:
         super().__init__()
-        self._data, self._given = repeatable(data), {"weights": weights, "scores": scores}
+        self._data = repeatable(data)
+        self._given = {"weights": weights, "scores": scores, "ids": ids}
         self._wrapped = data if isinstance(data, LightningDataModule) else None
         if self._wrapped is not None:
             self.prepare_data_per_node = self._wrapped.prepare_data_per_node

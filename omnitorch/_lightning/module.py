@@ -18,7 +18,17 @@ from omnitorch._lightning.fit_state import FitState, ranks_of
 from omnitorch._lightning.loader_figures import LoaderFigures, unpadded_rows
 from omnitorch._oracles import NeuralOracle
 from omnitorch._predictor import ModelAdapter, Predictor, in_chunks, read_rows, score_batch
-from omnitorch.typing import ArrayLike, Features, Groups, Hypotheses, Inputs, Losses, Model, Output
+from omnitorch.typing import (
+    ArrayLike,
+    Features,
+    Groups,
+    Hypotheses,
+    Ids,
+    Inputs,
+    Losses,
+    Model,
+    Output,
+)
 
 _StepBatch = Inputs | OpaqueBatch
 _NEEDS_DATAMODULE = f"an OmniModule takes its rows from an OmniDataModule: write {USAGE}"
@@ -50,13 +60,14 @@ class OmniModule(LightningModule):
         losses: Losses | None = None,
         weights: ArrayLike | None = None,
         scores: ArrayLike | None = None,
+        ids: Ids | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
         self._fit_state = FitState(output, hypotheses, features, groups, losses, seed)
         self._base = (model,)  # in a tuple, so that it is not registered
         self._fit_state.adapter(model)  # checks the arguments now
-        self._given = {"weights": weights, "scores": scores}
+        self._given = {"weights": weights, "scores": scores, "ids": ids}
         # An exact oracle trains nothing, but without an optimiser step nothing is checkpointed.
         self.networks: nn.Module = nn.ParameterList([torch.zeros(())])
         self._steps = 1

@@ -4,16 +4,20 @@ from omnitorch._predictor.adapter import ModelAdapter
 from omnitorch._predictor.evaluation import evaluating
 from omnitorch._predictor.file import read_file
 from omnitorch._predictor.fingerprints import fingerprint
+from omnitorch._predictor.frames import FrameReader
+from omnitorch._predictor.framing import learn_reader
 from omnitorch._predictor.predictor import Head, Predictor, in_chunks
 from omnitorch._predictor.scoring import read_rows, score_batch
 
 __all__ = [
+    "FrameReader",
     "Head",
     "ModelAdapter",
     "Predictor",
     "evaluating",
     "fingerprint",
     "in_chunks",
+    "learn_reader",
     "read_file",
     "read_rows",
     "score_batch",

@@ -10,9 +10,21 @@ from torch import Tensor, nn
 
 from omnitorch._core import Stored, as_matrix, checks, tracing
 from omnitorch._data import View, as_inputs, parts_of, tensors_in
+from omnitorch._frames import EncodedFrame, Frame, RowOrder
+from omnitorch._messages import listed
 from omnitorch._predictor import calling
 from omnitorch._predictor.estimators import is_classifier
 from omnitorch._predictor.fingerprints import answers_differ, fingerprint, matches, probe
+from omnitorch._predictor.frames import FrameReader
+from omnitorch._predictor.framing import Wanted, learn_reader, named_groups, refuse_named_groups
+from omnitorch._predictor.keys import (
+    as_in_fit,
+    check_defaults,
+    frame_names,
+    keys_of,
+    lacking,
+    missing_keys,
+)
 from omnitorch._predictor.logits import (
     Tails,
     as_logits,
@@ -34,7 +46,8 @@ class ModelAdapter(Stored, tag="viewer"):
 
     The model is the user's own object. It runs in evaluation mode and gets its modes back, and it
     is copied before a move to another device. A learner calls `settle` after its first rows,
-    and from then on batches must be shaped like those.
+    and from then on batches must be shaped like those. With ``flatten``, a frame's gaps and
+    categories are turned into plain features, for a learner that can take neither.
     """
 
     model: Any
@@ -50,6 +63,7 @@ class ModelAdapter(Stored, tag="viewer"):
         groups: Any = None,
         hypotheses: HypothesisClass | None = None,
         tails: Tails = "kept",
+        flatten: bool = True,
     ) -> None:
         if output not in ("logits", "probs"):
             raise ValueError(f'output must be "logits" or "probs", got {output!r}')
@@ -59,8 +73,8 @@ class ModelAdapter(Stored, tag="viewer"):
                 f"not a {type(model).__name__}; "
                 "for predictions that are already computed, pass None and scores="
             )
-        if not (groups is None or callable(groups)):
-            raise TypeError("groups must be a callable from x to (N, K) values in [-1, 1]")
+        named = {} if groups is None or callable(groups) else named_groups(groups)
+        groups = groups if callable(groups) else None
         if isinstance(features, str):
             names = dict(model.named_modules()) if isinstance(model, nn.Module) else {}
             if features not in names:
@@ -74,6 +88,8 @@ class ModelAdapter(Stored, tag="viewer"):
         self._runners = {role: Runner(role) for role in _ROLES}
         self.finite = hypotheses if isinstance(hypotheses, Finite) else None
         self.settled: Settled | None = None
+        self.frames: FrameReader | None = None
+        self._named_groups, self._flatten = named, flatten
         self._owned = False
 
     @property
@@ -86,53 +102,107 @@ class ModelAdapter(Stored, tag="viewer"):
         """Whether the logits come from a base model, or from scores that stand in for one."""
         return self.model is not None or (self.settled is not None and self.settled.scored)
 
-    def settle(
-        self, view: View, *, scored: bool, columns: int | None, keys: list[Any] | None = None
-    ) -> None:
-        """Remember the rows' shape and the model's weights. ``columns`` is from `columns_of`."""
+    @property
+    def wanted(self) -> Wanted:
+        """What these arguments ask of a frame."""
+        code = {role: getattr(self, role) for role in _ROLES}
+        code = {role: own for role, own in code.items() if not isinstance(own, str | None)}
+        if self.features is None and self.finite is not None and self.finite.tests is not None:
+            code["tests"] = self.finite._read
+        featured = self.features is None and "tests" not in code
+        return Wanted(code, featured, self._named_groups, self._flatten or self.finite is not None)
+
+    def settle(self, view: View, x: Any, *, scored: bool, frames: FrameReader | None) -> None:
+        """Remember the model's weights, and the shape of these rows and of their inputs ``x``."""
         if self.output == "logits":
             check_first_logits(view.logits)
+        table = self.features is None and isinstance(x, Tensor) and x.ndim == 2
+        columns = x.shape[1] if table else None
         self.settled = Settled(
             features=view.features.shape[1],
             groups=view.groups.shape[1],
-            columns=columns,
+            columns=columns if frames is None else frames.width,
             scored=scored,
             fingerprints={role: fingerprint(getattr(self, role)) for role in _ROLES},
-            keys=keys,
+            keys=keys_of(x),
             unit_share=unit_share(view.logits),
+            frames=frame_names(x) or None,
+            double=view.features.dtype == torch.float64,
         )
+        self.frames, self._named_groups = frames, dict.fromkeys(self._named_groups)
 
-    def columns_of(self, x: Any) -> int | None:
-        """The width of a table that serves as the features, which every batch must then have."""
-        x = as_inputs(x)
-        return (
-            x.shape[1] if self.features is None and isinstance(x, Tensor) and x.ndim == 2 else None
-        )
+    def column_names(self) -> tuple[list[str], list[str]]:
+        """The user's name for each column of a view's features, and of its codes."""
+        assert self.settled is not None
+        if self.frames is not None and self.frames.featured:
+            return self.frames.column_names()
+        own = self.features is None and self.finite is None and not self.settled.keys
+        return [f"{'x' if own else 'features'}[{i}]" for i in range(self.settled.features)], []
 
     def inputs_of(self, x: Any, scores: Any) -> tuple[Any, Any]:
         """The inputs and scores in a batch, which may be a dict as in the fit, target and all."""
-        keys = None if self.settled is None else self.settled.keys
-        if keys is None or not isinstance(x, Mapping):
+        if isinstance(x, Tensor):
             return x, scores
-        others = parts_of({k: v for k, v in x.items() if k not in keys}, labelled=False)
-        inputs = {key: value for key, value in x.items() if key in keys} if keys else others["x"]
-        return inputs, others.get("scores") if scores is None else scores
+        x = x if self.frames is None else self.frames.as_frame(x)
+        keys = None if self.settled is None else self.settled.keys
+        if keys is not None and isinstance(x, Mapping):
+            others = parts_of({k: v for k, v in x.items() if k not in keys}, labelled=False)
+            scores = others.get("scores") if scores is None else scores
+            spare = others["x"] if isinstance(others["x"], Mapping) else {}
+            x = {k: v for k, v in x.items() if k in keys or k in spare} if keys else others["x"]
+        order = RowOrder(x, "x")
+        return order.leader, order.align(scores, "scores")
 
-    def forward(self, x: Any, scores: Any = None) -> View:
-        x = as_inputs(x)
+    def forward(self, x: Any, scores: Any = None, frames: FrameReader | None = None) -> View:
+        """``frames`` reads ``x`` in the place of the adapter's own reader."""
+        x, settled = as_inputs(x), self.settled
+        if settled is not None and settled.keys == [] and isinstance(x, Mapping) and "x" in x:
+            x = x["x"]
+        frames = self.frames if frames is None else frames
+        if frames is None and settled is None and isinstance(x, Frame | EncodedFrame):
+            frames, (x,) = learn_reader(self.wanted, [x], tell=lambda _: None)
+        missing, given = missing_keys(x, settled), x
+        if frames is not None:
+            x = frames.read(x)
+        elif self._named_groups:
+            refuse_named_groups(self._named_groups, x)
+        elif not isinstance(x, Tensor):
+            x = as_in_fit(x, *((settled.keys, settled.frames) if settled else (None, None)))
+        if missing and settled is not None and scores is None:
+            check_defaults(self.model, given, settled.keys or [], missing)
+        try:
+            return self._view(x, scores, frames if isinstance(x, EncodedFrame) else None)
+        except Exception as error:
+            if missing:
+                raise ValueError(lacking(missing, given)) from error
+            if frames is not None and isinstance(x, EncodedFrame):
+                frames.explain(x, error)
+            raise
+
+    def _view(self, x: Any, scores: Any, frames: FrameReader | None) -> View:
+        def inputs(role: str) -> Any:
+            return x if frames is None else frames.hand(x, role)
+
         self._check_inputs(x, scores)
-        logits, features = self._run_model(x, scores)
+        logits, features = self._run_model(inputs, scores, gaps=frames is not None)
+        codes, matrix = None, None
         if callable(self.features):
-            features = self._runners["features"](self.features, x)
+            features = self._runners["features"](self.features, inputs("features"))
+        elif frames is not None and frames.featured:
+            matrix, codes = frames.features(x)
         elif self.features is None:
-            features = x
-        matrix = self._read(features, logits)
+            features = inputs("tests")
+        if matrix is None or self.finite is not None:
+            matrix = self._read(features if matrix is None else matrix, logits)
         groups = matrix.new_zeros((matrix.shape[0], 0), dtype=torch.float32)
         if self.groups is not None:
-            groups = _as_groups(self._runners["groups"](self.groups, x))
+            groups = _as_groups(self._runners["groups"](self.groups, inputs("groups")))
+        elif frames is not None:
+            groups = x.groups
         if logits is None:
             logits = matrix.new_zeros(matrix.shape[0], dtype=torch.float32)
-        view = View(logits, matrix, groups, groups[:, :0].long()).to(logits.device)
+        codes = groups[:, :0].long() if codes is None else codes
+        view = View(logits, matrix, groups, codes).to(logits.device)
         if not tracing():
             source = "the model's output" if scores is None else "scores"
             checks.same_length(**{source: logits, "features": matrix, "groups": groups})
@@ -151,19 +221,23 @@ class ModelAdapter(Stored, tag="viewer"):
         if scores is not None and self.model is None and not self.settled.scored:
             raise ValueError("this predictor was fitted without scores, so it cannot use scores=")
         columns = self.settled.columns
-        if columns is not None and not tracing():
+        if columns is not None and not isinstance(x, EncodedFrame) and not tracing():
             if not isinstance(x, Tensor) or (x.ndim != 2 and (x.ndim, columns) != (1, 1)):
                 found = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
                 raise ValueError(f"x must have shape (N, {columns} features), got {found}")
             _check_width("features", x.shape[1] if x.ndim == 2 else 1, columns)
 
-    def _run_model(self, x: Any, scores: Any) -> tuple[Tensor | None, Tensor | None]:
+    def _run_model(
+        self, inputs: Callable[[str], Any], scores: Any, *, gaps: bool
+    ) -> tuple[Tensor | None, Tensor | None]:
         output, embedding = scores, None
         if isinstance(self.features, str):
+            x = inputs("model")
             own, embedding = self._runners["model"](self.model, x, self._call_with_embedding)
             output = own if scores is None else scores
         elif scores is None and self.model is not None:
-            if self.features is None and isinstance(x, Tensor) and not tracing():
+            x = inputs("model")
+            if self.features is None and isinstance(x, Tensor) and not (gaps or tracing()):
                 checks.as_tensor(x, "x")  # so that a NaN is blamed on the input, not on the model
             output = self._runners["model"](self.model, x)
         elif scores is None:
@@ -187,9 +261,10 @@ class ModelAdapter(Stored, tag="viewer"):
             return logits.new_zeros(logits.shape[0], 0)
         if self.finite is not None:
             return self.finite._read(features)
+        double = None if self.settled is None else self.settled.double
         if not isinstance(features, Mapping | tuple):
-            return as_matrix(features, "x" if self.features is None else "features")
-        parts = [as_matrix(part, "features") for part in tensors_in(features)]
+            return as_matrix(features, "x" if self.features is None else "features", double=double)
+        parts = [as_matrix(part, "features", double=double) for part in tensors_in(features)]
         if not parts:
             raise ValueError(
                 "x holds no tensors: say with features= what the hypotheses should see"
@@ -217,7 +292,7 @@ class ModelAdapter(Stored, tag="viewer"):
 
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"output": self.output, "settled": settled_to_state(self.settled)}
-        state["tails"] = self.tails
+        state |= {"tails": self.tails, "frames": self.frames, "named": list(self._named_groups)}
         for role in _ROLES:
             part = getattr(self, role)
             state[role] = part if _travels(part) else True
@@ -228,8 +303,13 @@ class ModelAdapter(Stored, tag="viewer"):
     @classmethod
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
         parts, settled = {}, settled_from_state(state["settled"])
+        named = dict.fromkeys(state.get("named", ()))
         for role in _ROLES:
             given, stored = supplied.get(role), state[role]
+            if role == "groups" and not (given is None or callable(given) or stored is True):
+                if list(named_groups(given)) != list(named):
+                    raise LookupError(f"its group columns are {listed(named) or 'none'}")
+                given = None
             if stored is True and given is None:
                 raise LookupError(f"its {role} is code, which is never saved: pass it as {role}=")
             if stored is None and given is not None:
@@ -251,6 +331,7 @@ class ModelAdapter(Stored, tag="viewer"):
         hypotheses = None if state["finite"] is None else finite
         adapter = cls(**parts, output=state["output"], hypotheses=hypotheses)
         adapter.settled, adapter.tails = settled, state.get("tails", "clamped")
+        adapter.frames, adapter._named_groups = state.get("frames"), named
         return adapter
 
     def _pickled(self) -> dict[str, Any]:
@@ -258,6 +339,8 @@ class ModelAdapter(Stored, tag="viewer"):
         return {
             "output": self.output,
             "tails": self.tails,
+            "frames": self.frames,
+            "named": list(self._named_groups),
             "settled": settled_to_state(self.settled),
             "finite": {"tests": finite.tests} if type(finite) is Finite else finite,
             **{role: getattr(self, role) for role in _ROLES},
@@ -270,6 +353,8 @@ class ModelAdapter(Stored, tag="viewer"):
             output=state["output"], hypotheses=finite, tails=state.get("tails", "clamped")
         )
         adapter.settled = settled_from_state(state["settled"])
+        adapter.frames = state.get("frames")
+        adapter._named_groups = dict.fromkeys(state.get("named", ()))
         # Unchecked: a model that refers back to its predictor is not yet whole at this point.
         for role in _ROLES:
             setattr(adapter, role, state[role])

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from omnitorch._core import checks
 from omnitorch._data import map_tensors
 from omnitorch._predictor.estimators import call_estimator, owner, takes_frames
 
@@ -19,7 +20,7 @@ def call(function: Callable[..., Any], x: Any) -> Any:
         return call_estimator(function, x)
     x = map_tensors(torch.clone, x)  # the function may work in place
     if isinstance(module := owner(function), nn.Module):
-        x = _suited_to(module, x)
+        x = _suited_to(module, checks.convert(x, "x") if checks.is_sparse(x) else x)
     if not isinstance(x, Mapping | tuple):
         return function(x)
     try:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from omnitorch._core import Stored, tracing
 from omnitorch._data import View
+from omnitorch._frames import Frame, Matrix, is_frame
 from omnitorch._predictor.adapter import ModelAdapter
 from omnitorch._predictor.file import write_file
 from omnitorch.losses import _as_loss
@@ -40,8 +41,8 @@ class Predictor(Stored, tag="predictor"):
     """An omnipredictor. Learners build it; `omnitorch.load` reads it from a file.
 
     Calling it gives (N,) float32 probabilities, without gradients. ``x`` is a batch as the base
-    model takes it, with several inputs as one tuple or dict. ``scores`` stands in for the base
-    model's output on that batch.
+    model takes it, with several inputs as one tuple or dict. A frame's columns go by name.
+    ``scores`` stands in for the base model's output on that batch.
     """
 
     viewer: ModelAdapter
@@ -50,6 +51,7 @@ class Predictor(Stored, tag="predictor"):
     def __init__(self, viewer: ModelAdapter, head: Head) -> None:
         super().__init__(viewer=viewer, head=head)
         self._extras: dict[str, Any] = {}
+        self._parsed: tuple[Any, Matrix] | None = None
         self.eval()
 
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
@@ -98,8 +100,23 @@ class Predictor(Stored, tag="predictor"):
         """Does nothing: a predictor has no gradients, and the base model is not its to change."""
         return self
 
-    def _predict(self, predict: Callable[[View], Tensor], x: Any, scores: Any) -> Tensor:
+    def _inputs(self, x: Any, scores: Any) -> tuple[Any, Any]:
         x, scores = self.viewer.inputs_of(x, scores)
+        if "table" in self._extras and is_frame(x) and not (frame := Frame(x)).is_unnamed:
+            matrix = self._matrix()
+            frame.require(matrix.names)
+            x = torch.from_numpy(matrix.encode(frame))
+        return x, scores
+
+    def _matrix(self) -> Matrix:
+        """The layout of ``x``, for a predictor that was fitted on a `TableDataModule`'s tensors."""
+        stored = self._extras["table"]
+        if self._parsed is None or self._parsed[0] is not stored:
+            self._parsed = stored, Matrix.from_json(stored)
+        return self._parsed[1]
+
+    def _predict(self, predict: Callable[[View], Tensor], x: Any, scores: Any) -> Tensor:
+        x, scores = self._inputs(x, scores)
         if tracing():
             return predict(self.viewer(x, scores)).detach()
         with torch.no_grad():

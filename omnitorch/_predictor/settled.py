@@ -22,6 +22,10 @@ class Settled:
     """The model's logits on made-up rows, as of the last save."""
     unit_share: float | None = None
     """The share of the logits that lay in [0, 1], as probabilities given in their place would."""
+    frames: dict[str, list[str]] | None = None
+    """The columns of the frames in a tuple or a dict of inputs, by their places."""
+    double: bool = False
+    """Whether the features were float64, which integers then become."""
 
 
 def settled_to_state(settled: Settled | None) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from omnitorch._core import checks, generator_for
 from omnitorch._data import View, as_inputs
+from omnitorch._frames import Frame, RowOrder
 from omnitorch._game import (
     Basis,
     Crossing,
@@ -22,7 +23,7 @@ from omnitorch._game import (
     logit_game,
     paper_game,
 )
-from omnitorch._predictor import ModelAdapter, Predictor
+from omnitorch._predictor import FrameReader, ModelAdapter, Predictor, learn_reader
 from omnitorch._stream.head import Round, Settings, StreamHead
 from omnitorch._stream.learner_choice import choose_learner
 from omnitorch._stream.memory import LastBatch, ReadBatch, Stage, is_small
@@ -152,13 +153,17 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             weights: Row weights. A weight of 2 counts as two rows of this batch.
             scores: As they were given to `sample`.
         """
+        if not isinstance(x, Tensor) or not isinstance(target, Tensor):
+            order = RowOrder(x, "x")
+            given = {"preds": preds, "target": target, "weights": weights}
+            preds, target, weights = (order.align(own, name) for name, own in given.items())
         draws, labels, masses = read_outcomes(preds, target, weights)
         batch = self._read(x, scores, Stage.UPDATE)
         checks.same_length(x=batch.round.scores, preds=draws, target=labels, weights=masses)
         masses = np.ones(len(draws)) if masses is None else masses
         with _in_full_precision():
             self.head.update(batch.round, draws, labels, masses)
-        self._accept(batch, scores)
+        self._accept(batch)
 
     def errors(self) -> dict[str, float]:
         """The errors of the predictions given to `update` so far, as means over ``rows``.
@@ -175,12 +180,13 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     ) -> tuple[Crossing, torch.device]:
         batch = self._read(x, scores, stage)
         crossing = batch.crossing or batch.round.game.respond(batch.round.scores)
-        self._accept(batch, scores)
+        self._accept(batch)
         if scores is None and is_small(batch.x):
             self._last.keep(stage, batch._replace(crossing=crossing))
         return crossing, batch.view.logits.device
 
     def _read(self, x: Any, scores: ArrayLike | None, stage: Stage) -> ReadBatch:
+        x, scores = self._inputs(x, scores)
         x = as_inputs(checks.convert(x, "x") if isinstance(x, Real) else x)
         if isinstance(x, Tensor):
             width = self.viewer.columns or 0
@@ -190,19 +196,41 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
                 return known
             x = x.detach().clone()
         with torch.no_grad():
-            x, view = self._view(x, scores)
+            frames = self._reader(x, stage)
+            x, view = self._view(x, scores, frames)
         own = view if view.logits.is_cpu else view.to(_CPU)
         with _in_full_precision():
             rows, game = self.head.read(own), self.head.game
             if game is None:
                 has_base_model = scores is not None or self.viewer.model is not None
                 game = self._new_game(rows.functions.shape[1], has_base_model)
-        return ReadBatch(x, view, Round(rows, game, game.scores(rows.logits, rows.functions)))
+        return ReadBatch(
+            x,
+            view,
+            Round(rows, game, game.scores(rows.logits, rows.functions)),
+            frames,
+            scores is not None,
+        )
 
-    def _view(self, x: Any, scores: ArrayLike | None) -> tuple[Any, View]:
+    def _reader(self, x: Any, stage: Stage) -> FrameReader | None:
+        """The first frame fixes the columns, and an update may add levels to their categories."""
+        frames = self.viewer.frames
+        if not isinstance(x, Frame):
+            return frames
+        if self.viewer.settled is None:
+            if not len(x):
+                raise ValueError("the first frame of a stream needs at least one row")
+            return learn_reader(self.viewer.wanted, [x], partial=True)[0]
+        if frames is None or stage is not Stage.UPDATE or (x.is_unnamed and frames.width):
+            return frames
+        return frames.with_encoder(frames.encoder.grown(x))
+
+    def _view(
+        self, x: Any, scores: ArrayLike | None, frames: FrameReader | None
+    ) -> tuple[Any, View]:
         adapter = self.viewer
         try:
-            view = adapter(x, scores)
+            view = adapter(x, scores, frames)
         except (ValueError, IndexError, RuntimeError):
             # A vector is N rows of one feature, as in `fit`. If it cannot be that, it is one row.
             if isinstance(x, Tensor) and x.ndim == 1 and adapter.columns is None:
@@ -213,13 +241,14 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             view = View(*(part.detach() for part in view))
         return x, view
 
-    def _accept(self, batch: ReadBatch, scores: ArrayLike | None) -> None:
+    def _accept(self, batch: ReadBatch) -> None:
         """End a call that was not refused. The first starts the game and fixes a row's shape."""
         self._last.forget()
         if self.head.game is None:
-            columns = self.viewer.columns_of(batch.x)
-            self.viewer.settle(batch.view, scored=scores is not None, columns=columns)
+            self.viewer.settle(batch.view, batch.x, scored=batch.scored, frames=batch.frames)
             self.head.start(batch.round.game)
+        elif batch.frames is not self.viewer.frames:
+            self.viewer.frames = batch.frames
 
     @classmethod
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:

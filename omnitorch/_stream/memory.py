@@ -8,6 +8,7 @@ from torch import Tensor
 
 from omnitorch._data import View
 from omnitorch._game import Crossing
+from omnitorch._predictor import FrameReader
 from omnitorch._stream.head import Round
 
 _REMEMBERED_VALUES = 2**20
@@ -25,6 +26,8 @@ class ReadBatch(NamedTuple):
     x: Any
     view: View
     round: Round
+    frames: FrameReader | None
+    scored: bool
     crossing: Crossing | None = None  # the game's response, once a mean or a draw has needed it
 
 

@@ -128,7 +128,7 @@ def test_ranks_take_each_row_once_without_padding(layout):
     found = [numbered for shard in shards for numbered in shard]
     assert torch.cat([numbers for numbers, _ in found]).sort()[0].tolist() == list(range(N))
     for numbers, batch in found:
-        assert torch.equal(batch.x.float(), X[numbers])
+        assert torch.equal(torch.as_tensor(np.asarray(batch.x).copy()).float(), X[numbers])
         assert torch.equal(batch.weights, W[numbers])
 
 
