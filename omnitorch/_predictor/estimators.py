@@ -60,11 +60,11 @@ def lists_outcome_first(classifier: Any) -> bool:
 
 
 def _as_numpy(x: Any) -> Any:
-    """Tensors as arrays of their own, since an estimator may work in place."""
+    """Tensors as arrays. All are copies, since an estimator may work in place."""
     if isinstance(x, Mapping):
         return {key: _as_numpy(value) for key, value in x.items()}
     if isinstance(x, tuple):
         return tuple(map(_as_numpy, x))
     if not isinstance(x, Tensor):
-        return x
+        return x.copy() if hasattr(x, "copy") else x
     return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True).copy()
