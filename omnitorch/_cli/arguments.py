@@ -14,7 +14,7 @@ network is first trained on rows of its own.
 
 Any key of the config is also an option. The common ones:
   --config FILE              a YAML config; later options override it
-  --data.path FILE           the table: CSV, TSV, gzip or Parquet
+  --data.path FILE           the table: CSV, TSV, JSON Lines, .xlsx or Parquet
   --data.target COL          the outcome column
   --data.score COL           an existing model's predictions
   --data.scale SCALE         what the scores are: probs, percent or logits
@@ -22,7 +22,7 @@ Any key of the config is also an option. The common ones:
   --data.groups [COL,...]    columns whose groups must come out unbiased
   --data.ignore [COL,...]    columns that are not features
   --data.positive LABEL      the outcome that counts as 1
-  --model.hypotheses NAME    the hypothesis class, such as MLP or Linear
+  --model.hypotheses NAME    the hypothesis class, such as MLP or Trees, or a list
   --trainer.max_epochs N     or any other option of Lightning's Trainer
   --seed_everything N        the seed of the split and of all training
   --output FILE              where to write the predictor
@@ -68,10 +68,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
     _demo(_command(commands, "demo", "wrap an ordinary network on the bundled Adult table"))
     if argv[:1] == ["fit"]:
         argv = ["fit", "--help"]
-    elif argv[:1] == ["audit"] and len(argv) > 2 and argv[1].startswith("-"):
+    elif argv[:1] == ["audit"] and len(argv) > 2 and argv[1].startswith("--"):
         # A list of columns would swallow a table that is named last.
         takes_one = argv[-2].startswith("-") and argv[-2] != "--json" and "=" not in argv[-2]
-        if os.path.isfile(argv[-1]) and not takes_one:
+        if (argv[-1] == "-" or os.path.isfile(argv[-1])) and not takes_one:
             argv = ["audit", argv[-1], *argv[1:-1]]
     arguments = parser.parse_args(argv)
     if arguments.command == "audit" and arguments.seed < 0:
@@ -91,7 +91,11 @@ def _columns(parser: argparse.ArgumentParser, flag: str, help: str, **options: A
 
 
 def _table(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table", metavar="FILE", help="a table: CSV, TSV, gzip or Parquet")
+    parser.add_argument(
+        "table",
+        metavar="FILE",
+        help="a table: CSV, TSV, JSON Lines, gzip, .xlsx or Parquet; - is standard input",
+    )
     reading = parser.add_argument_group("for a file that is ambiguous")
     reading.add_argument("--encoding", metavar="NAME", help="its text encoding, such as cp1251")
     reading.add_argument("--decimal", choices=".,", metavar="MARK", help="its decimal mark, . or ,")
@@ -114,7 +118,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="FILE",
-        help="a .csv, .tsv, .csv.gz or .parquet file (default: CSV on standard output)",
+        help="a .csv, .tsv, .csv.gz, .xlsx or .parquet file (default: CSV on standard output)",
     )
     parser.add_argument(
         "--cost",

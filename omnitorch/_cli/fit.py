@@ -21,9 +21,10 @@ from omnitorch._cli.job import EpochBar, Job, StopWhenFinished, quiet_lightning
 from omnitorch._core import replacing
 from omnitorch._lightning import TableDataModule
 from omnitorch._messages import printable
-from omnitorch._tables import check_file, check_output, locate
-from omnitorch.hypotheses import MLP, Linear, Stumps
+from omnitorch._tables import STANDARD_INPUT, check_file, check_output, locate
+from omnitorch.hypotheses import MLP, Linear, Stumps, Trees
 
+_Class = MLP | Linear | Stumps | Trees
 _CONFIG = "config.yaml"
 _TRAINER_DEFAULTS = {"max_epochs": 12, "default_root_dir": "runs", "enable_model_summary": False}
 
@@ -33,14 +34,16 @@ class _Model:
     """What is learnt.
 
     Args:
-        hypotheses: The class that the predictor must do as well as. By default MLP.
+        hypotheses: The class that the predictor must do as well as, or a list of classes.
         base_steps: The most Adam steps for the base network, which stops when it starts to overfit.
     """
 
-    hypotheses: MLP | Linear | Stumps | None = None
+    hypotheses: _Class | list[_Class] | None = None
     base_steps: int = 3000
 
     def __post_init__(self) -> None:
+        if self.hypotheses == []:
+            raise ValueError("model.hypotheses is an empty list; name at least one class")
         if self.base_steps < 1:
             raise ValueError(f"model.base_steps must be 1 or more, not {self.base_steps}")
 
@@ -137,6 +140,8 @@ def _fit(command: _Command, inputs: list[Path]) -> None:
         check_output(output, inputs)
     resolved = command.parser.dump(config, skip_none=False)
     trainer = _trainer(command, _Results(resolved, output, inputs))
+    if config.data.path == STANDARD_INPUT and trainer.world_size > 1:
+        raise UsageError("several processes cannot share standard input; save the table to a file")
     seed = int(config.seed_everything)
     job = Job(
         TableDataModule(**config.data.as_dict(), seed=seed),

@@ -6,12 +6,14 @@ from omnitorch._tables.fields import Category, learn_groups
 from omnitorch._tables.header import fold
 from omnitorch._tables.numbers import read_numbers
 from omnitorch._tables.reader import ADULT, locate, read_chunks, read_table
+from omnitorch._tables.standard_input import STANDARD_INPUT
 from omnitorch._tables.table import Table
 from omnitorch._tables.text import check_file, find_encoding, line_blocks
 from omnitorch._tables.writer import check_output, write_table
 
 __all__ = [
     "ADULT",
+    "STANDARD_INPUT",
     "Category",
     "Encoder",
     "Scale",

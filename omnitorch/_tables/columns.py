@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from omnitorch._messages import TableError, listed, note, quoted
+from omnitorch._messages import TableError, listed, note, quoted, warn
 from omnitorch._tables.numbers import MISSING, NUMBER, holds_numbers, read_numbers
 from omnitorch._tables.table import Table, matches
 
 Scale = Literal["probs", "percent", "logits"]
 Kind = Literal["number", "category", "date", "empty"]
 
+_FEWEST_SCORES = 20
 _ANSWERS = {
     **dict.fromkeys(("1", "yes", "y", "true", "t"), "1"),
     **dict.fromkeys(("0", "no", "n", "false", "f"), "0"),
@@ -89,6 +90,11 @@ def read_scores(table: Table, name: str, scale: Scale, option: str) -> np.ndarra
     values = read_numbers(table, name)
     table.refuse(name, np.isnan(values), "is not a score; fill it in or remove the row")
     signed = np.asarray(pc.ends_with(table.text(name), "%"), dtype=bool)
+    if scale != "probs" and not signed.any() and _look_like_probabilities(values):
+        warn(
+            f"column {quoted(name)} lies in [0, 1], but is read as {scale}: if it holds "
+            f"probabilities, use {option} probs"
+        )
     if scale == "logits":
         table.refuse(name, signed, "is a percentage, not a logit")
         return np.exp(-np.logaddexp(0, -values))
@@ -103,6 +109,11 @@ def read_scores(table: Table, name: str, scale: Scale, option: str) -> np.ndarra
         else f"is not a probability between 0 and 1{advice}",
     )
     return values
+
+
+def _look_like_probabilities(scores: np.ndarray) -> bool:
+    """A few scores of any scale may lie in [0, 1] by chance."""
+    return len(scores) >= _FEWEST_SCORES and 0 <= scores.min() < scores.max() <= 1
 
 
 def read_weights(table: Table, name: str) -> np.ndarray:

@@ -16,9 +16,10 @@ from omnitorch._messages import TableError, counted, note, quoted
 from omnitorch._tables import limits
 from omnitorch._tables.header import Header
 from omnitorch._tables.table import PADDING
-from omnitorch._tables.text import line_blocks
+from omnitorch._tables.text import count_lines, line_blocks
 
 _BLOCK_CHARACTERS = 2**22
+_LINE_END = r"\r\n|\r|\n"
 _OPEN = '"[^"]*(?:""[^"]*)*'  # A quoted cell without its closing quote.
 
 
@@ -44,27 +45,27 @@ def _row_blocks(path: Path, encoding: str, header: Header) -> Iterator[tuple[int
     Quoting is checked here, since Arrow would let a stray quote swallow the rows after it.
     """
     sep = header.separator
-    cell = rf'(?: *{_OPEN}" *| *(?:[^ "{sep}\n][^{sep}\n]*)?)'
+    cell = rf'(?: *{_OPEN}" *| *(?:[^ "{sep}\r\n][^{sep}\r\n]*)?)'
     leading_cells = f"(?:{cell}[{sep}])*"
-    whole_rows = rf"(?:{leading_cells}{cell}\n)*"
+    whole_rows = rf"(?:{leading_cells}{cell}[\r\n])*"
     # Arrow sees a quote only as a cell's very first character.
-    spaced = re.compile(rf'(?<![^{sep}\n]) *({_OPEN}")')
-    blocks = line_blocks(path, encoding)
+    spaced = re.compile(rf'(?<![^{sep}\r\n]) *({_OPEN}")')
+    blocks = line_blocks(path, encoding, keep_ends=True)  # those inside quotes are data
     line = header.last_line + 1
-    text = "".join(next(blocks).split("\n", header.last_line)[header.last_line :])
+    text = "".join(re.split(_LINE_END, next(blocks), maxsplit=header.last_line)[header.last_line :])
     for more in chain(blocks, [None]):
-        text += more or ("\n" if text and not text.endswith("\n") else "")
+        text += more or ("\n" if text and not text.endswith(("\r", "\n")) else "")
         if more and len(text) < _BLOCK_CHARACTERS:
             continue
         rest = _after(whole_rows, text) if '"' in text else ""
         if rows := text[: len(text) - len(rest)]:
             yield line, spaced.sub(r"\1", rows) if ' "' in rows else rows
-        line, text = line + rows.count("\n"), rest
+        line, text = line + count_lines(rows), rest
         if rest:
             bad = _after(leading_cells, rest)
             # The block may simply end inside a cell of several lines.
             if not more or len(rest) > limits.LINE_CHARACTERS or _after(f" *{_OPEN}", bad):
-                line += rest.count("\n") - bad.count("\n")
+                line += count_lines(rest) - count_lines(bad)
                 raise TableError(
                     f"{path}, line {line}: the quote that opens {quoted(bad[:30])} is not closed "
                     'at the end of its cell; write a quote inside a quoted cell as ""'
@@ -101,9 +102,9 @@ def _parse(path: Path, text: str, line: int, header: Header) -> tuple[pa.Table, 
     kept = np.ones(cells.num_rows + len(misfits), dtype=bool)
     kept[[row.number - 1 for row in misfits]] = False
     heights = np.ones(len(kept), dtype=np.int64)
-    if len(kept) < text.count("\n"):
+    if len(kept) < count_lines(text):
         for column in cells.columns:
-            heights[kept] += np.asarray(pc.count_substring(column, "\n"))
+            heights[kept] += np.asarray(pc.count_substring_regex(column, _LINE_END))
     lines = line + heights.cumsum() - heights
     for row in misfits:
         if row.text.strip(PADDING + header.separator):

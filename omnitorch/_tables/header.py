@@ -15,7 +15,7 @@ from omnitorch._messages import TableError, listed, quoted
 from omnitorch._tables import limits
 
 _SEPARATORS = ",;\t|"
-_SEARCHED_ROWS = 100
+SEARCHED_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,28 @@ def check_width(path: Path, columns: int) -> None:
 
 
 def find_header(path: Path, start: str, wanted: Sequence[str]) -> Header:
+    header = header_among({mark: _rows(start, mark) for mark in _SEPARATORS}, wanted)
+    if header is None:
+        if start.strip(_SEPARATORS + " \n"):
+            raise TableError(
+                f"{path}: the header has an unclosed quote, or a name longer than the limit of "
+                f"{limits.CELL_CHARACTERS:,} characters"
+            )
+        raise TableError(f"{path} is empty")
+    check_width(path, len(header.names))
+    return header
+
+
+def header_among(
+    readings: dict[str, list[tuple[int, list[str]]]], wanted: Sequence[str]
+) -> Header | None:
     """The header is the row, under any separator, that holds the most of the wanted names.
 
     Among equals it is the first that is as wide as the rows around it, and mostly filled.
     """
     keys = set(map(fold, wanted))
     candidates = []
-    for separator in _SEPARATORS:
-        rows = _rows(start, separator)
+    for separator, rows in readings.items():
         widths = Counter(len(cells) for _, cells in rows)
         usual = max(widths, key=lambda width: (widths[width], width), default=0)
         below_full_row = False
@@ -75,16 +89,7 @@ def find_header(path: Path, start: str, wanted: Sequence[str]) -> Header:
             rank = (found, full, -position, len(cells))
             candidates.append((rank, Header(separator, cells, line, position)))
             below_full_row |= full
-    if not candidates:
-        if start.strip(_SEPARATORS + " \n"):
-            raise TableError(
-                f"{path}: the header has an unclosed quote, or a name longer than the limit of "
-                f"{limits.CELL_CHARACTERS:,} characters"
-            )
-        raise TableError(f"{path} is empty")
-    header = max(candidates, key=lambda candidate: candidate[0])[1]
-    check_width(path, len(header.names))
-    return header
+    return max(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
 
 
 def _rows(start: str, separator: str) -> list[tuple[int, list[str]]]:
@@ -92,7 +97,7 @@ def _rows(start: str, separator: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(start), delimiter=separator, skipinitialspace=True)
     rows = []
     try:
-        for cells in islice(reader, _SEARCHED_ROWS):
+        for cells in islice(reader, SEARCHED_ROWS):
             cells = [cell.strip().strip("\ufeff\0") for cell in cells]
             if any(cells):
                 rows.append((reader.line_num, cells))

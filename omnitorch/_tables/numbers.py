@@ -1,4 +1,4 @@
-"""Numbers as people write them: either decimal mark, thousands marks, percent signs."""
+"""Numbers as people write them: either decimal mark, thousands marks, percent signs, currencies."""
 
 from contextlib import suppress
 
@@ -6,21 +6,34 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from omnitorch._messages import quoted
+from omnitorch._tables.amounts import SPACES, amount_pattern, negative_pattern, without_currency
 from omnitorch._tables.table import Table, matches
 
 MISSING = r"(?i:|na|n/a|#n/a|nan|null|none|<na>|\?|-|\.|\\N)"
 _INFINITE = r"(?i:[+-]?(?:inf|infinity|∞))"
-_SPACES = " \xa0\u2009\u202f'’"
+_SPACES = SPACES + "'’"
 
 
-def _pattern(decimal: str, thousands: str) -> str:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+)"
-    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
-    return rf"[+−-]?{digits}(?:[eE][+-]?\d+)?(?:[{_SPACES}]?%)?"
+def _digits(decimal: str, thousands: str) -> str:
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""  # 12,34,567
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+{lakhs})"
+    return rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-NUMBER = "|".join([*_PATTERNS.values(), _INFINITE])
+_DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
+_PATTERNS = {
+    mark: rf"[+−-]?{digits}(?:[eE][+-]?\d+)?(?:[{_SPACES}]?%)?" for mark, digits in _DIGITS.items()
+}
+NUMBER = "|".join(
+    [
+        *_PATTERNS.values(),
+        _INFINITE,
+        amount_pattern("|".join(_DIGITS.values())),
+        # Without a mark, (1) and 2- are as likely to be labels.
+        negative_pattern(r"\d+(?:[.,]\d{3})*[.,]\d+"),
+    ]
+)
 
 
 def holds_numbers(column: pa.ChunkedArray) -> bool:
@@ -33,7 +46,7 @@ def decimal_mark(table: Table, separator: str | None) -> str | None:
     shown = set()
     for column in table.cells.slice(0, 1000).columns[:200]:
         if pa.types.is_string(column.type):
-            text = column.fill_null("")
+            text, _ = without_currency(column.fill_null(""))
             blank = matches(text, MISSING)
             fitting = [m for m, form in _PATTERNS.items() if (matches(text, form) | blank).all()]
             if len(fitting) == 1:
@@ -44,7 +57,8 @@ def decimal_mark(table: Table, separator: str | None) -> str | None:
 
 
 def _has_comma(table: Table) -> bool:
-    return any(matches(column, r"[+-]?\d+,\d+").any() for column in table.cells.columns)
+    texts = (column for column in table.cells.columns if pa.types.is_string(column.type))
+    return any(matches(column, r"[+-]?\d+,\d+").any() for column in texts)
 
 
 def read_numbers(table: Table, name: str, advice: str = "") -> np.ndarray:
@@ -56,6 +70,8 @@ def read_numbers(table: Table, name: str, advice: str = "") -> np.ndarray:
     if table.decimal == ".":
         with suppress(pa.ArrowInvalid):  # Plain numbers need none of the work below.
             return np.asarray(pc.if_else(pc.equal(text, ""), "nan", text).cast(pa.float64()))
+    text, currencies = without_currency(text)
+    _check_currencies(table, name, currencies, advice)
     missing = matches(text, MISSING)
     skipped = missing | matches(text, _INFINITE)
     fits = {mark: matches(text, form) | skipped for mark, form in _PATTERNS.items()}
@@ -89,3 +105,11 @@ def read_numbers(table: Table, name: str, advice: str = "") -> np.ndarray:
         bare = ~percent & ~skipped & (values != 0)
         table.refuse(name, bare, "has no % sign, unlike others in its column")
     return values
+
+
+def _check_currencies(table: Table, name: str, currencies: np.ndarray, advice: str) -> None:
+    named = currencies != ""
+    if named.any():
+        first = currencies[named.argmax()]
+        problem = f"stands among amounts in {quoted(first)}; convert them to one currency{advice}"
+        table.refuse(name, named & (currencies != first), problem)

@@ -1,7 +1,8 @@
-"""The one place where tables are read: CSV, TSV, either with gzip, and Parquet."""
+"""The one place where tables are read: CSV, TSV and JSON Lines (or gzip), .xlsx and Parquet."""
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,10 +15,13 @@ from tqdm import tqdm
 from omnitorch._messages import TableError, counted, note, quoted
 from omnitorch._tables import limits
 from omnitorch._tables.delimited import delimited_cells
-from omnitorch._tables.header import check_width, find_column, find_header
+from omnitorch._tables.header import Header, check_width, find_column, find_header
+from omnitorch._tables.json_lines import is_json, json_cells, json_types
 from omnitorch._tables.numbers import decimal_mark
+from omnitorch._tables.standard_input import STANDARD_INPUT, copy_of_standard_input
 from omnitorch._tables.table import Table
 from omnitorch._tables.text import check_file, find_encoding, line_blocks
+from omnitorch._tables.workbook import read_sheet
 
 ADULT = "omnitorch:adult"
 UNNAMED = "Unnamed: "  # With the column's position, as pandas writes it.
@@ -28,6 +32,8 @@ Blocks = Iterator[tuple[pa.Table, np.ndarray | None]]
 def locate(path: str | os.PathLike[str]) -> Path:
     if path == ADULT:
         return Path(__file__).parents[1] / "_datasets" / "adult.csv.gz"
+    if path == STANDARD_INPUT:
+        return Path("/dev/stdin")  # so that a file behind it is known to be an input
     return Path(path).expanduser()
 
 
@@ -45,15 +51,15 @@ def read_chunks(
     """
     if decimal not in (None, ".", ","):
         raise TableError(f"decimal must be '.' or ',', not {quoted(decimal)}")
-    path = locate(source)
-    check_file(path)
-    with path.open("rb") as file:
-        is_parquet = file.read(4) == b"PAR1"
-    separator = None
-    if is_parquet:
-        blocks = _parquet_blocks(path, wanted, others)
-    else:
-        separator, blocks = _text_blocks(path, wanted, encoding)
+    piped = source == STANDARD_INPUT
+    with copy_of_standard_input() if piped else nullcontext(locate(source)) as path:
+        yield from _chunks(path, wanted, others, encoding, decimal)
+
+
+def _chunks(
+    path: Path, wanted: Sequence[str], others: bool, encoding: str | None, decimal: str | None
+) -> Iterator[Table]:
+    separator, blocks = _blocks(path, wanted, others, encoding)
     count = 0
     with tqdm(desc="reading", unit=" rows", unit_scale=True, delay=2, leave=False) as progress:
         for cells, lines in blocks:
@@ -97,27 +103,53 @@ def _checked_names(path: Path, names: Sequence[str], wanted: Sequence[str]) -> l
     return names
 
 
-def _text_blocks(path: Path, wanted: Sequence[str], encoding: str | None) -> tuple[str, Blocks]:
+def _blocks(
+    path: Path, wanted: Sequence[str], others: bool, encoding: str | None
+) -> tuple[str | None, Blocks]:
+    """The separator, if any, and the cells. The content tells the format, whatever the name."""
+    check_file(path)
+    with path.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"PAR1":
+        return None, _parquet_blocks(path, wanted, others)
+    if magic == b"PK\x03\x04":
+        header, columns, lines = read_sheet(path, wanted)
+        return None, iter([(pa.table(columns, names=_header_names(path, header, wanted)), lines)])
     encoding = find_encoding(path, encoding)
-    header = find_header(path, next(line_blocks(path, encoding), ""), wanted)
+    start = next(line_blocks(path, encoding), "")
+    if is_json(start):
+        return ",", _json_blocks(path, wanted, encoding)
+    header = find_header(path, start, wanted)
+    return header.separator, _text_blocks(path, header, wanted, encoding)
+
+
+def _header_names(path: Path, header: Header, wanted: Sequence[str]) -> list[str]:
     names = _checked_names(path, header.names, wanted)
     if header.lines_above:
         note(f"{path}: skipped {counted(header.lines_above, 'line')} of text above the header")
+    return names
+
+
+def _json_blocks(path: Path, wanted: Sequence[str], encoding: str) -> Blocks:
+    types = json_types(path, encoding)
+    names = _checked_names(path, list(types), wanted)
+    for cells, lines in json_cells(path, encoding, types):
+        yield cells.rename_columns(names), lines
+
+
+def _text_blocks(path: Path, header: Header, wanted: Sequence[str], encoding: str) -> Blocks:
+    names = _header_names(path, header, wanted)
     # A separator at the end of every line does not make a column.
     width = max(position for position, name in enumerate(header.names) if name) + 1
-
-    def blocks() -> Blocks:
-        for cells, lines in delimited_cells(path, encoding, header):
-            cells = cells.rename_columns(names)
-            for name in names[width:]:
-                if (filled := np.asarray(pc.binary_length(cells[name])) > 0).any():
-                    raise TableError(
-                        f"{path}, line {lines[filled.argmax()]}: column {names.index(name) + 1} "
-                        "has a value but no name in the header"
-                    )
-            yield cells.select(range(width)), lines
-
-    return header.separator, blocks()
+    for cells, lines in delimited_cells(path, encoding, header):
+        cells = cells.rename_columns(names)
+        for name in names[width:]:
+            if (filled := np.asarray(pc.binary_length(cells[name])) > 0).any():
+                raise TableError(
+                    f"{path}, line {lines[filled.argmax()]}: column {names.index(name) + 1} "
+                    "has a value but no name in the header"
+                )
+        yield cells.select(range(width)), lines
 
 
 def _parquet_blocks(path: Path, wanted: Sequence[str], others: bool) -> Blocks:

@@ -17,7 +17,7 @@ PADDING = " \t\n\r\v\f\0\xa0\u2007\u2009\u202f\u3000\ufeff"
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are text if they came from a text file, and keep their types if from Parquet."""
+    """Cells are text if they came from a text file, and keep their types from other formats."""
 
     path: Path
     cells: pa.Table
@@ -64,6 +64,8 @@ class Table:
             raise TableError(
                 f"{self.path}, column {quoted(name)}: holds {column.type}, not numbers or text"
             ) from None
+        if self.lines is not None:  # A label is the same whichever system ended its lines.
+            text = pc.replace_substring(text, "\r\n", "\n")
         return pc.utf8_trim(text.fill_null(""), PADDING)
 
     def error(self, name: str, where: np.ndarray, problem: str) -> TableError:

@@ -21,13 +21,14 @@ _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first.
 )
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook in the old .xls format, or one with a password",
     b"\xfd7zXZ": "compressed with xz",
     b"BZh91AY": "compressed with bzip2",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
     b"%PDF": "a PDF document",
     b"\x89PNG": "a picture",
 }
+_FORMATS = "CSV, TSV, JSON Lines, .xlsx or Parquet"
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gbk"]
 # Western text has its accents one or two at a time, inside words. Another code page read as
 # Windows-1252 gives whole words of them, or symbols where letters should be.
@@ -59,25 +60,32 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
             raise TableError(f"{path} is a damaged or incomplete gzip file: {error}") from None
 
 
-def line_blocks(path: Path, encoding: str) -> Iterator[str]:
-    r"""The text in blocks of whole lines, with every kind of line end as ``\n``."""
+def line_blocks(path: Path, encoding: str, *, keep_ends: bool = False) -> Iterator[str]:
+    r"""The text in blocks of whole lines. Every line end is ``\n``, unless they are kept."""
     with open_bytes(path) as file:
-        text = io.TextIOWrapper(file, encoding=encoding, errors="surrogateescape")
+        text = io.TextIOWrapper(
+            file, encoding=encoding, errors="surrogateescape", newline="" if keep_ends else None
+        )
         line = 1
         try:
             while block := text.read(2**18):
                 rest = text.readline(limits.LINE_CHARACTERS)
                 if len(rest) == limits.LINE_CHARACTERS:
-                    line += block.count("\n")
+                    line += count_lines(block)
                     raise TableError(
                         f"{path}, line {line}: longer than the limit of "
                         f"{limits.LINE_CHARACTERS:,} characters for a line"
                     )
                 block += rest
                 yield block
-                line += block.count("\n")
+                line += count_lines(block)
         except UnicodeError as error:
             raise TableError(f"{path} is not valid {encoding} text: {error}") from None
+
+
+def count_lines(text: str) -> int:
+    """The number of line ends of any kind."""
+    return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
 
 
 def find_encoding(path: Path, declared: str | None = None) -> str:
@@ -86,7 +94,7 @@ def find_encoding(path: Path, declared: str | None = None) -> str:
         start = file.read(4096)
     for magic, kind in _FOREIGN.items():
         if start.startswith(magic):
-            raise TableError(f"{path} is {kind}; save it as CSV, TSV or Parquet")
+            raise TableError(f"{path} is {kind}; save it as {_FORMATS}")
     if declared is None:
         encoding = _marked_encoding(start)
     else:
@@ -101,7 +109,7 @@ def find_encoding(path: Path, declared: str | None = None) -> str:
             raise _stray_error(path, encoding, *stray)
         return encoding
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50 + 2:
-        raise TableError(f"{path} is not text; save it as CSV, TSV or Parquet")
+        raise TableError(f"{path} is not text; save it as {_FORMATS}")
     stray = _first_stray_bytes(path, "utf-8-sig")
     return "utf-8-sig" if stray is None else _code_page(path, *stray)
 

@@ -1,9 +1,10 @@
-"""Write a table chunk by chunk: CSV, TSV, either with gzip, or Parquet."""
+"""Write a table chunk by chunk: CSV, TSV, either with gzip, .xlsx or Parquet."""
 
 import csv
 import gzip
 import io
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -18,6 +19,14 @@ from omnitorch._core import replacing
 from omnitorch._messages import TableError, printable
 from omnitorch._tables.numbers import NUMBER
 from omnitorch._tables.table import matches
+from omnitorch._tables.workbook import write_sheet
+
+# Any other ending, such as .txt or .out, says nothing about the content, and gets CSV.
+_UNWRITABLE = re.compile(
+    r"\.(xls[bm]?|ods|numbers|jsonl?|ndjson|xml|html?|ya?ml|pdf|docx?|feather|arrow|ipc|orc|avro"
+    r"|pkl|pickle|np[yz]|h5|hdf5?|db|sqlite3?|duckdb|dta|sav|sas7bdat|rds|mat|zip|7z|tar|tgz|bz2"
+    r"|xz|zst|lz4)(\.gz)?$|\.(xlsx|parquet|pq)\.gz$"
+)
 
 
 def check_output(output: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]]) -> None:
@@ -36,11 +45,16 @@ def check_output(output: str | os.PathLike[str], inputs: Iterable[str | os.PathL
 
 def write_table(chunks: Iterator[pa.Table], output: Path | None) -> None:
     """Write in the format that the name's ending says, or as CSV to standard output."""
+    if output is not None and (ending := _UNWRITABLE.search(output.name.lower())):
+        raise TableError(
+            f"cannot write {output}: {ending[0]} is not among the formats, which are .csv, .tsv, "
+            ".csv.gz, .tsv.gz, .xlsx and .parquet"
+        )
     first = next(chunks)
     chunks = chain([first], chunks)
     if output is None:
         if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-            sys.stdout.reconfigure(encoding="utf-8")  # Data does not follow the locale.
+            sys.stdout.reconfigure(encoding="utf-8", newline="")  # Data does not follow the locale.
         _write_text(chunks, sys.stdout, ",")
         return
     name = output.name.lower()
@@ -49,6 +63,8 @@ def write_table(chunks: Iterator[pa.Table], output: Path | None) -> None:
             with parquet.ParquetWriter(scratch, first.schema) as writer:
                 for chunk in chunks:
                     writer.write_table(chunk)
+        elif name.endswith(".xlsx"):
+            write_sheet(chunks, output, scratch)
         else:
             opener = gzip.open if name.endswith(".gz") else open
             with opener(scratch, "wt", encoding="utf-8", newline="") as file:
@@ -71,7 +87,8 @@ def _inert(column: pa.ChunkedArray, terminal: bool) -> list[str]:
         text = pa.chunked_array(
             [[v if v is None else str(v) for v in column.to_pylist()]], "string"
         )
-    text = pc.replace_substring_regex(text.fill_null(""), "\r\n?", "\n")
+    # The csv module leaves a lone carriage return unquoted, where it would start a row.
+    text = pc.replace_substring_regex(text.fill_null(""), r"\r([^\n]|$)", "\n\\1")
     formula = matches(text, r"(?s)\s*[=+@＝＋－＠-].+|[=@]")
     if formula.any():
         formula &= ~matches(text, NUMBER)

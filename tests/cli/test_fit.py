@@ -111,7 +111,7 @@ def test_print_config_applies_overrides_and_trains_nothing():
     ("options", "cause"),
     [
         ("--trainer.max_epochs many", "trainer.max_epochs: takes one of int, null; got 'many'"),
-        ("--model.hypotheses Forest", "one of MLP, Linear, Stumps"),
+        ("--model.hypotheses Forest", "one of MLP, Linear, Stumps, Trees"),
         ("--model.hypotheses MLP --model.hypotheses.wdth 3", "wdth"),
         ("--trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor=nope", "`nope`"),
         ("--data.groups [regoin]", "did you mean 'region'"),
