@@ -101,8 +101,9 @@ Groups: TypeAlias = RowFunction | str | Sequence[str] | SupportsArray | Mapping[
 Ids: TypeAlias = str | ArrayLike | Sequence[Hashable]
 """Who or what each row is about: a value for each row, or the name of a column or of a key."""
 
-Hypotheses: TypeAlias = HypothesisClass | Callable[..., nn.Module]
-"""One of `omnitorch.hypotheses`, or a function that builds a network."""
+_OneClass: TypeAlias = HypothesisClass | Callable[..., nn.Module]
+Hypotheses: TypeAlias = _OneClass | Sequence[_OneClass]
+"""One of `omnitorch.hypotheses`, a function that builds a network, or a list: their union."""
 
 LossLike: TypeAlias = Loss | Callable[[Tensor, Tensor], Any]
 """One of `omnitorch.losses`, or a function of (actions, target)."""

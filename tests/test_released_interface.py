@@ -15,6 +15,8 @@ MODULES = ["", ".functional", ".hypotheses", ".losses", ".metrics", ".paper", ".
 RELEASES = sorted((Path(__file__).parent / "released").glob("*.json"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "(required)"
+AUTOMATIC = {"omnitorch.hypotheses.Trees": {"count", "depth"}}
+"""Sizes whose default has become None, for the learner to choose."""
 
 
 def parameters(function):
@@ -75,6 +77,8 @@ def test_every_released_call_still_binds(release):
         for name in path.split(".")[1:]:
             target = getattr(target, name)
         if released is not None:
+            automatic = AUTOMATIC.get(path, ())
+            released = [[n, kind, "None" if n in automatic else own] for n, kind, own in released]
             found += [f"{path}: {fault}" for fault in breaks(released, parameters(target))]
     assert found == []
 

@@ -2,5 +2,7 @@
 
 from omnitorch._fit.fitting import fit
 from omnitorch._fit.game import AnchoredGame
+from omnitorch._fit.migration import game_from_version_1
+from omnitorch._fit.summary import predictor_of
 
-__all__ = ["AnchoredGame", "fit"]
+__all__ = ["AnchoredGame", "fit", "game_from_version_1", "predictor_of"]

@@ -18,13 +18,10 @@ from omnitorch._oracles import Encoded, Ramps, thinned
 _COARSE_BINS = 16
 _FINE_BINS = 192
 _BUDGET = 400
-_MOST_FEATURES = 2048  # beyond this the solves, cubic in the width, would dominate the fit
 _CURVATURE_ROWS = 16_384  # for each fold
 _CHUNK_ROWS = 4096
 _FEWEST_BINS = 4
 _RAMP_VARIANCE = 0.15
-_TRUNK = 5.0
-"""How far from the base rate's logit the anchor has a slope of its own."""
 _LARGEST_CHANGE = 4.0
 """The most that leaving out a fold may move a logit. One Newton step is not trusted further."""
 _PENALTY_UPDATES = 4
@@ -38,12 +35,19 @@ class _Family(IntEnum):
     SHORT = 0  # a column of at most `_SHORT_RAMPS` ramps
     CURVE = 1  # any other column's ramps
     TREND = 2  # the sum of a curve's ramps
-    FREE = 3  # the anchor's trunk and the constant, whose variance stays as it starts
+    TAILS = 3  # the anchor beyond its trunk, as a change from a slope of 1
+    FREE = 4  # the anchor's trunk and the constant
 
 
 _SHORT_RAMPS = 2
-_FIRST_VARIANCES = {_Family.SHORT: 0.05, _Family.CURVE: 0.05, _Family.TREND: 0.05, _Family.FREE: 10}
-_FREE_TERMS = 2
+_FIRST_VARIANCES = {
+    _Family.SHORT: 0.05,
+    _Family.CURVE: 0.05,
+    _Family.TREND: 0.05,
+    _Family.TAILS: 0.25,  # this and the next stay as they start
+    _Family.FREE: 10.0,
+}
+_ANCHOR_TERMS = [_Family.TAILS, _Family.FREE, _Family.FREE]
 _TRUNK_TERM, _CONSTANT_TERM = -2, -1
 
 
@@ -64,9 +68,7 @@ class Additive(Stored, tag="additive"):
 
     def forward(self, columns: Tensor) -> Tensor:
         anchor = self.anchor(columns[:, -1].float())
-        logits = (
-            self.terms[0] * anchor + self.terms[1] * _trunk(anchor, self.anchor) + self.terms[2]
-        )
+        logits = self.terms[0] * anchor + self.terms[1] * self.anchor.trunk(anchor) + self.terms[2]
         return logits + self.heights @ self.ramps.rises(columns)
 
     def blend(self, weight: float, offset: float) -> "Additive":
@@ -75,13 +77,8 @@ class Additive(Stored, tag="additive"):
         return Additive(self.anchor, self.ramps, weight * self.heights, terms)
 
 
-def _trunk(logits: Tensor, anchor: Anchor) -> Tensor:
-    """A few wild logits would otherwise decide the slope for all the rows."""
-    return (logits - anchor.center).clamp(-_TRUNK, _TRUNK)
-
-
 class _Design(Stored):
-    """The ramps; the sum of each column's ramps, which is its trend; the anchor's trunk; and 1.
+    """The ramps; the sum of each column's ramps, which is its trend; and the anchor's terms.
 
     Rows are encoded without the trends, which `widen` and `narrow` account for afterwards.
     """
@@ -97,32 +94,36 @@ class _Design(Stored):
         own = [
             _Family.CURVE if count > _SHORT_RAMPS else _Family.SHORT for count in counts.tolist()
         ]
-        rest = [_Family.TREND] * trends.shape[1] + [_Family.FREE] * _FREE_TERMS
+        rest = [_Family.TREND] * trends.shape[1] + _ANCHOR_TERMS
         self.blocks = torch.cat([owners, len(own) + torch.arange(len(rest))])
+        self.sizes = [len(owners), len(_ANCHOR_TERMS)]
         self.families = torch.tensor(own + rest)
 
     def forward(self, columns: Tensor) -> Tensor:
         ramps = self.ramps(columns).T
-        trunk = _trunk(self.anchor(columns[:, -1].float()), self.anchor)[None]
-        return torch.cat([ramps, trunk, torch.ones_like(trunk)]).T
+        anchored = self.anchor(columns[:, -1].float())[None]
+        terms = [self.tails(anchored), self.anchor.trunk(anchored), torch.ones_like(anchored)]
+        return torch.cat([ramps, *terms]).T
+
+    def tails(self, anchored: Tensor) -> Tensor:
+        return anchored - self.anchor.center - self.anchor.trunk(anchored)
 
     def widen(self, sums: Tensor) -> Tensor:
         """Sums over the encoded columns, along the last dimension, with the trends' put in."""
-        own, terms = sums.tensor_split([-_FREE_TERMS], dim=-1)
+        own, terms = sums.split(self.sizes, dim=-1)
         return torch.cat([own, own @ self.trends, terms], dim=-1)
 
     def narrow(self, coefficients: Tensor) -> Tensor:
         """The same function, as coefficients of the encoded columns."""
-        own, trends, terms = coefficients.split([*self.trends.shape, _FREE_TERMS], dim=-1)
+        own, trends, terms = coefficients.split([*self.trends.shape, len(_ANCHOR_TERMS)], dim=-1)
         return torch.cat([own + trends @ self.trends.T, terms], dim=-1)
 
     def additive(self, coefficients: Tensor) -> Additive:
-        own, (slope, constant) = (
-            self.narrow(coefficients).to(self.ramps.scales).tensor_split([-_FREE_TERMS])
-        )
-        heights = own * self.ramps.scales
-        offset = constant - heights @ self.ramps.centers
-        return Additive(self.anchor, self.ramps, heights, torch.stack([0 * offset, slope, offset]))
+        own, terms = self.narrow(coefficients).to(self.ramps.scales).split(self.sizes)
+        heights, (tails, trunk, constant) = own * self.ramps.scales, terms
+        offset = constant - heights @ self.ramps.centers - (1 + tails) * self.anchor.center
+        terms = torch.stack([1 + tails, trunk - 1 - tails, offset])
+        return Additive(self.anchor, self.ramps, heights, terms)
 
 
 class _Regression:
@@ -133,6 +134,7 @@ class _Regression:
     ) -> None:
         self.design, self.rows, self.held_out, self.ranks = design, rows, held_out, ranks
         self.inputs = Encoded(design, columns)
+        self.offsets = design.tails(design.anchor(rows.view.logits))
         self.variances = torch.tensor(
             [_FIRST_VARIANCES[family] for family in design.families.tolist()], dtype=torch.float64
         )
@@ -146,13 +148,13 @@ class _Regression:
 
     def start(self, logits: Tensor | None = None) -> None:
         """Begin at the anchor, or as near to the given logits as this design comes."""
-        self.logits = self._product(self.coefficients) if logits is None else logits
+        self.logits = self.offsets + self._product(self.coefficients) if logits is None else logits
         self.measure_curvature()
         if logits is not None:
             probs = logits.sigmoid()
-            pull = self._correlate(probs * (1 - probs) * logits)
+            pull = self._correlate(probs * (1 - probs) * (logits - self.offsets))
             self.coefficients = _solve(_cholesky(self.curvatures.sum(0), self.ridge), pull)
-            self.logits = self._product(self.coefficients)
+            self.logits = self.offsets + self._product(self.coefficients)
 
     def measure_curvature(self) -> None:
         local = _fold_curvatures(self.inputs, self.rows.weights, self.logits, self.held_out)
@@ -207,17 +209,18 @@ class _Regression:
         pooling = _POOLING + _POOLING_FOR_EACH_BLOCK * len(families) / evidence
         updated = (squares + pooling * pooled[families]) / (self.determined + pooling)
         self.variances = torch.where(
-            families == _Family.FREE, self.variances, updated.clamp(*_VARIANCE_RANGE)
+            families >= _Family.TAILS, self.variances, updated.clamp(*_VARIANCE_RANGE)
         )
 
 
 def fit_additive(
-    rows: Rows, columns: Tensor, anchor: Anchor, held_out: Tensor, ranks: Ranks
+    rows: Rows, columns: Tensor, used: Tensor | None, anchor: Anchor, held_out: Tensor, ranks: Ranks
 ) -> tuple[Additive, Tensor]:
-    """The fit on all the rows, and the (folds, N) logits of the fits that each leave a fold out.
+    """The fit on all the rows, and (folds + 1, N) logits: without each fold, and then with all.
 
     A first fit on coarse bins shows which columns have fine structure, and those get more bins in
-    a second. ``held_out`` is (folds, N), and true where a row belongs to a fold.
+    a second. ``held_out`` is (folds, N), and true where a row belongs to a fold. ``used`` says
+    which columns get ramps, by default all.
     """
 
     def regression(bins: Tensor) -> _Regression:
@@ -227,15 +230,15 @@ def fit_additive(
         return _Regression(_Design(anchor, ramps), rows, columns, held_out, ranks)
 
     bins = torch.full((columns.shape[1],), _COARSE_BINS)
-    if len(bins) > _MOST_FEATURES:
-        bins[:-1] = 0
+    if used is not None:
+        bins[~used] = 0
     coarse = regression(bins)
     coarse.start()
     coarse.step(updates=_PENALTY_UPDATES)
-    used, counts = coarse.design.ramps.columns.cpu().unique(return_counts=True)
-    determined = coarse.determined[: len(used)]
+    binned, counts = coarse.design.ramps.columns.cpu().unique(return_counts=True)
+    determined = coarse.determined[: len(binned)]
     wanted = (determined * (determined + 4)).round().long().clamp(_FEWEST_BINS, _FINE_BINS)
-    bins[used] = torch.where(counts > _SHORT_RAMPS, wanted, counts)
+    bins[binned] = torch.where(counts > _SHORT_RAMPS, wanted, counts)
     logits, variances, families = coarse.logits, coarse.variances, coarse.design.families
     del coarse  # its encoded rows are large
     fine = regression(bins)
@@ -245,7 +248,8 @@ def fit_additive(
     fine.step(updates=_PENALTY_UPDATES)
     fine.measure_curvature()
     fine.step(updates=0)
-    return fine.design.additive(fine.coefficients), fine.without_each_fold()
+    logits = torch.cat([fine.without_each_fold(), fine.logits[None]])
+    return fine.design.additive(fine.coefficients), logits
 
 
 def _fold_curvatures(inputs: Encoded, weights: Tensor, logits: Tensor, held_out: Tensor) -> Tensor:

@@ -3,8 +3,9 @@
 from tqdm.auto import tqdm
 
 from omnitorch._fit.game import AnchoredGame
+from omnitorch._fit.summary import predictor_of
 from omnitorch._predictor import ModelAdapter, Predictor, read_rows
-from omnitorch.hypotheses import _as_hypotheses
+from omnitorch.hypotheses import _as_fitted_hypotheses
 from omnitorch.losses import _as_loss_class
 from omnitorch.typing import (
     ArrayLike,
@@ -44,8 +45,8 @@ def fit(
         data: Rows that the model was not trained on: ``(x, y)``, a Dataset or a DataLoader.
             ``x`` may be a pandas, Polars or Arrow table, whose columns then go by name.
         output: Whether the model and ``scores`` give ``"logits"`` or ``"probs"``.
-        hypotheses: The class to compete with: one of `omnitorch.hypotheses`, or a function that
-            builds a network. By default `MLP`.
+        hypotheses: The class to compete with: one of `omnitorch.hypotheses`, a function that builds
+            a network, or a list of those, which is their union. By default `MLP` and `Trees`.
         features: What the hypotheses see: the name of a submodule of the model, or a callable on
             ``x``. By default ``x`` itself.
         groups: What must come out unbiased: the names of a frame's columns, or a callable from
@@ -57,7 +58,7 @@ def fit(
         ids: Who or what each row is about, where rows share a person or a source: a value for each
             row, or the name of a frame's column or of a dict's key, which is then no feature.
         seed: The same seed gives the same predictor.
-        max_epochs: The most oracle calls. The fit ends sooner when they stop helping.
+        max_epochs: The most calls of each oracle. The fit ends sooner when they stop helping.
         progress: Whether to show a bar on stderr. By default, in a terminal or a notebook.
 
     Example:
@@ -71,10 +72,10 @@ def fit(
     """
     if isinstance(max_epochs, bool) or not isinstance(max_epochs, int) or max_epochs < 0:
         raise ValueError(f"max_epochs must be a whole number, 0 or more, got {max_epochs!r}")
-    hypotheses = _as_hypotheses(hypotheses)
+    hypotheses = _as_fitted_hypotheses(hypotheses)
     losses = None if losses is None else _as_loss_class(losses)
     adapter = ModelAdapter(
-        model, output=output, features=features, groups=groups, hypotheses=hypotheses
+        model, output=output, features=features, groups=groups, hypotheses=hypotheses, flatten=False
     )
     hidden = None if progress is None else not progress
     with tqdm(total=max_epochs, desc="omnitorch", unit="epoch", disable=hidden) as bar:
@@ -84,4 +85,4 @@ def fit(
             game.play_epoch()
             bar.update()
         bar.total = game.epochs
-    return Predictor(adapter, game.head())
+    return predictor_of(game, adapter)

@@ -1,59 +1,62 @@
-"""The anchored game, one oracle call at a time.
+"""The anchored game, one epoch at a time.
 
 Algorithm 5 gives one half of the rows to the DOWAL and the other to APCAL. Here the rows are cut
-into folds. Each fold has a DOWAL that trains on the other folds, and one APCAL sees every row
-through the DOWAL that did not train on it.
+into folds. Each fold has a DOWAL for each hypothesis class, which trains on the other folds, and
+one APCAL sees every row through the DOWALs that did not train on it.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 
-from omnitorch._core import ALONE, Ranks, generator_for, pack, unpack
-from omnitorch._data import Rows, with_logit
-from omnitorch._fit.additive import fit_additive
-from omnitorch._fit.anchor import fit_anchor
-from omnitorch._fit.folds import FOLDS, design_effect, first_copies, folds
+from omnitorch._core import ALONE, Ranks, Stored, generator_for, pack, unpack
+from omnitorch._data import Rows
+from omnitorch._fit.groundwork import Groundwork
 from omnitorch._fit.head import AnchoredHead
 from omnitorch._fit.held_out_apcal import HeldOutAPCAL
-from omnitorch._fit.weak_learners import DirectTests, OracleLearner
-from omnitorch._oracles import NeuralOracle
+from omnitorch._fit.weak_learners import FoldLearner, OracleLearner, Status
+from omnitorch._oracles import NeuralOracle, TreeOracle
 from omnitorch.hypotheses import HypothesisClass
 from omnitorch.losses import LossClass
 
-_LEAST_GAIN = 1.0
-"""The held-out log-likelihood that an atom must add. Noise seldom adds as much."""
-_SMALL_GAIN = 1e-3
-"""A gain for each row below which a network's or a forest's next atom is not worth its time."""
+_LEAST_EXACT_GAIN, _LEAST_GAIN = 1.0, 3.0
+"""The held-out log-likelihood that an atom must add. Noise seldom adds as much.
+
+A network or a forest must add more than one test, since it costs time at every prediction.
+"""
+_SMALL_GAIN = 3e-3
+"""A share of the loss below which a network's or a forest's next atom is not worth its time."""
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+@contextmanager
+def exact_modes(device: torch.device) -> Iterator[None]:
+    """Run outside whatever inference mode or autocast the caller has set."""
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
+        yield
+
+
 def _exactly(
     method: Callable[Concatenate["AnchoredGame", Arguments], Result],
 ) -> Callable[Concatenate["AnchoredGame", Arguments], Result]:
-    """Run outside whatever inference mode or autocast the caller has set."""
-
     @wraps(method)
     def wrapped(
         self: "AnchoredGame", /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            torch.autocast(self.device.type, enabled=False),
-        ):
+        with exact_modes(self.device):
             return method(self, *args, **kwargs)
 
     return wrapped
 
 
 class AnchoredGame:
-    """An epoch is one oracle call, one Frank-Wolfe step, and the rounds that follow.
+    """An epoch is a call of each oracle that still helps, its Frank-Wolfe step, and APCAL's rounds.
 
     `play_epoch` does all of it. A Trainer instead steps an optimiser on ``neural.loss`` for each of
     ``neural.batches()``, and then calls `finish_epoch`. With several ranks, all of them must make
@@ -62,8 +65,10 @@ class AnchoredGame:
     Attributes:
         learners: A weak learner for each hypothesis class.
         epochs: The epochs played.
-        gain: How far the last epoch lowered the held-out log-loss.
     """
+
+    rows: Rows
+    ground: Groundwork
 
     def __init__(
         self,
@@ -75,40 +80,46 @@ class AnchoredGame:
         ranks: Ranks = ALONE,
     ) -> None:
         self.hypotheses, self.losses, self.seed, self.ranks = hypotheses, losses, seed, ranks
-        self.device = rows.target.device
-        self.epochs, self.gain = 0, 0.0
+        self.device, self.epochs = rows.target.device, 0
         self.learners: list[OracleLearner] = []
         self._start(rows, None)
 
     @property
     def neural(self) -> NeuralOracle | None:
-        """The oracle that is trained by gradient steps, if there is one."""
+        """The first oracle that is trained by gradient steps, if there is one."""
         return next((learner.neural for learner in self.learners if learner.neural), None)
 
     @property
     def finished(self) -> bool:
-        """Whether more epochs are unlikely to help. A network gets a second try at a first atom."""
-        return all(map(self._is_spent, self.learners))
+        """Whether more epochs are unlikely to help."""
+        return all(learner.status is Status.SPENT for learner in self.learners)
 
     @_exactly
     def play_epoch(self) -> None:
-        if self.neural:
+        if self.neural and any(learner.neural is self.neural for learner in self._due()):
             self.neural.train()
         self.finish_epoch()
 
     @_exactly
     def finish_epoch(self) -> None:
         """Take each oracle's atom into its combination, if it helps on held-out rows."""
-        self.gain = sum(map(self._try_atom, self.learners)) / self.forecaster.effective_rows
+        for learner in self._due():
+            if learner.neural is None or learner.neural is not self.neural:
+                self._call_afresh(learner)
+            self._try_atom(learner)
         self.epochs += 1
-        self._prepare_calls()
+        self._measure_credits()
+        self._prepare_network()
 
     @_exactly
     def rebase(self, rows: Rows) -> None:
         """Go on against a changed base model, whose view of the same rows this is."""
         self._start(rows, self.state_dict())
-        self._play_rounds()
-        self._prepare_calls()
+        for learner in self.learners:
+            learner.status = Status.STALE
+        self._play_rounds(self.learners)
+        self._measure_credits()
+        self._prepare_network()
 
     @_exactly
     def figures(self) -> dict[str, float]:
@@ -116,12 +127,11 @@ class AnchoredGame:
 
         Multiaccuracy is over the constant, the groups, the atoms and the stumps' ramps.
         """
-        forecaster, rows = self.forecaster, self.forecaster.rows
-        residuals = rows.weights * (rows.target - forecaster.respond(forecaster.scores()))
+        forecaster, rows, direct = self.forecaster, self.ground.rows, self.ground.direct
+        residuals = rows.weights * (rows.target - forecaster.predictions())
         atoms = [(own.solver.atom_values * own.held_out[:, None]).sum(0) for own in self.learners]
-        parts = zip(with_logit(rows.view).split(4096), residuals.split(4096), strict=True)
-        ramps = self.direct.additive.ramps
-        rises = torch.stack([ramps.rises(part) @ own for part, own in parts]).sum(0)
+        parts = zip(direct.reader(rows.view).split(4096), residuals.split(4096), strict=True)
+        rises = torch.stack([direct.additive.ramps.rises(part) @ own for part, own in parts]).sum(0)
         sums = [
             residuals @ forecaster.tests,
             torch.cat(atoms) @ residuals,
@@ -136,33 +146,34 @@ class AnchoredGame:
 
     @_exactly
     def head(self) -> AnchoredHead:
-        """A copy that later epochs leave alone."""
-        forecaster, (learner,) = self.forecaster, self.learners
+        """A copy that later epochs leave alone. A learner without weight is left out of it."""
+        forecaster, direct = self.forecaster, self.ground.direct
         weights = forecaster.apcal.weights()
-        coefficients = forecaster.weight_of(learner) * learner.solver.coefficients.T / FOLDS
-        used = coefficients.abs().amax(1) > 1e-6
+        terms: list[tuple[FoldLearner, Stored | None]] = [
+            *((own, own.term) for own in direct.learners if own is not direct.curves),
+            *((own, own.term()) for own in self.learners),
+        ]
+        kept = [
+            (term, forecaster.weight_of(learner))
+            for learner, term in terms
+            if term is not None and forecaster.has_weight(learner)
+        ]
+        offset = float(weights.tests[0]) + self._shift
         head = AnchoredHead(
-            self.direct.additive.blend(forecaster.weight_of(self.direct), float(weights.tests[0])),
+            self.ground.preparer,
+            direct.reader,
+            direct.additive.blend(forecaster.weight_of(direct.curves), offset),
             weights.tests[1:].float(),
-            learner.oracle.inputs.encoder,
-            self.hypotheses._sees_logit,
-            [atom for atom, use in zip(learner.solver.atoms, used, strict=True) if use],
-            coefficients[used].float(),
+            [term for term, _ in kept],
+            [weight for _, weight in kept],
             forecaster.apcal.remap(weights),
         )
         return copy.deepcopy(head).to(self.device)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain data, the same on every rank. What depends on the rows is computed again."""
-        (learner,), apcal = self.learners, self.forecaster.apcal
-        state = {
-            "epochs": self.epochs,
-            "gain": self.gain,
-            "thresholds": apcal.thresholds,
-            "exponents": apcal.exponents,
-            **learner.state(),
-        }
-        return dict(pack(state))
+        learners = {learner.name: learner.state() for learner in self.learners}
+        return dict(pack({"epochs": self.epochs, "learners": learners, **self.forecaster.state()}))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._start(self.rows, state)
@@ -170,74 +181,97 @@ class AnchoredGame:
     @_exactly
     def _start(self, rows: Rows, saved: dict[str, Any] | None) -> None:
         """Fit what depends on the rows alone, and start from nothing or from a saved state."""
-        state, ranks = unpack(saved, {"hypotheses": self.hypotheses}), self.ranks
-        columns = with_logit(rows.view)
-        given, first = rows, first_copies(rows.view.features)
-        held_out = folds(rows.target, first, generator_for(self.seed, 0, ranks.index))
-        anchor = fit_anchor(rows, ranks)
-        effect = design_effect(rows, first, anchor(rows.view.logits).sigmoid(), ranks)
-        if effect > 1.02:  # repeats of a row are no new evidence
-            rows = Rows(rows.view, rows.target, rows.weights / effect)
-            anchor = fit_anchor(rows, ranks)
-        additive, logits = fit_additive(rows, columns, anchor, held_out, ranks)
-        anchored, own = anchor(rows.view.logits), (logits * held_out).sum(0)
+        state = unpack(saved, {"hypotheses": self.hypotheses})
+        known = self.learners and rows is self.rows
+        ground = self.ground if known else Groundwork(rows, self.seed, self.ranks)
+        learners = [self._learner(ground, *named) for named in self.hypotheses._named().items()]
+        forecaster = HeldOutAPCAL(ground, learners, state and state["thresholds"], self.ranks)
         if state:
-            thresholds = state["thresholds"]
-        else:
-            thresholds = ranks.first(lambda: HeldOutAPCAL.place_thresholds(own))
-        features = columns if self.hypotheses._sees_logit else rows.view.features
-        # A Trainer's optimiser holds the networks, so their oracle must stay the same object.
-        oracle = self.neural or self.hypotheses._oracle(
-            features,
-            generator=generator_for(self.seed, 1),
-            losses=self.losses,
-            copies=FOLDS,
-            ranks=ranks,
-        )
-        direct = DirectTests(additive, logits - anchored)
-        learners = [OracleLearner(oracle, rows, held_out, ranks)]
-        forecaster = HeldOutAPCAL(rows, anchored, [direct, *learners], held_out, thresholds, ranks)
-        if state and state["exponents"].shape != forecaster.apcal.exponents.shape:
-            raise ValueError("the saved game was played with other groups than these")
-        self.rows, self.direct, self.learners, self.forecaster = given, direct, learners, forecaster
-        if state:
-            self.epochs, self.gain = state["epochs"], state["gain"]
-            learners[0].restore(state, features, self.epochs)
-            forecaster.apcal.exponents = state["exponents"].cpu()
+            forecaster.restore(state)
+            for learner in learners:
+                if learner.name in state["learners"]:
+                    learner.restore(state["learners"][learner.name])
         else:
             forecaster.play(16)
-        self._prepare_calls()
+        self.rows, self.ground, self.learners, self.forecaster = rows, ground, learners, forecaster
+        self.epochs = state["epochs"] if state else 0
+        self._measure_credits()
+        self._prepare_network()
 
-    def _is_spent(self, learner: OracleLearner) -> bool:
-        tries = 2 if learner.neural and not learner.solver.atoms else 1
-        return self.epochs >= tries and self.gain < (1e-12 if learner.oracle.exact else _SMALL_GAIN)
+    def _learner(self, ground: Groundwork, name: str, members: HypothesisClass) -> OracleLearner:
+        reader, place = ground.reader_for(members), list(self.hypotheses._named()).index(name)
+        # A Trainer's optimiser holds the networks, so their oracle must stay the same object.
+        oracle = (self.learners and self.learners[place].neural) or members._oracle(
+            reader(ground.rows.view),
+            generator=generator_for(self.seed, 1 + place),
+            losses=self.losses,
+            copies=len(ground.held_out),
+            ranks=self.ranks,
+        )
+        return OracleLearner(name, reader, oracle, ground.rows, ground.held_out, self.ranks)
 
-    def _try_atom(self, learner: OracleLearner) -> float:
-        """Keep the learner's next atom and return the log-likelihood that it adds, or return 0."""
-        forecaster = self.forecaster
+    def _due(self) -> list[OracleLearner]:
+        """Those that play in this epoch. Networks go last, to be judged by what they add.
+
+        If all are spent and an epoch is played all the same, a network has been trained for it.
+        """
+        due = [learner for learner in self.learners if learner.status is not Status.SPENT]
+        due = due or [own for own in self.learners if own.neural and own.neural is self.neural]
+        return sorted(due, key=lambda learner: learner.neural is not None)
+
+    def _call_afresh(self, learner: OracleLearner) -> None:
+        """Prepare the call of any oracle but the one that a Trainer may train."""
+        if learner.status is Status.STALE and isinstance(learner.oracle, TreeOracle):
+            learner.forget_atoms()  # or a forest for every epoch of the base model would pile up
+            self.forecaster.play(12)
+        learner.prepare_call(*self.forecaster.outlook(learner))
+        if learner.neural:
+            learner.neural.train()
+
+    def _prepare_network(self) -> None:
+        for learner in self.learners:
+            if learner.neural and learner.neural is self.neural:
+                learner.prepare_call(*self.forecaster.outlook(learner))
+
+    def _try_atom(self, learner: OracleLearner) -> None:
+        forecaster, oracle = self.forecaster, learner.oracle
         combination, exponents = learner.solver.snapshot(), forecaster.apcal.exponents
         loss = forecaster.total_loss()
         forecaster.revive(learner)
         learner.add_atom()
-        self._play_rounds()
+        self._play_rounds([learner])
         gain = loss - forecaster.total_loss()
-        if gain < _LEAST_GAIN:
+        if gain < (_LEAST_EXACT_GAIN if oracle.exact else _LEAST_GAIN):
             learner.solver.return_to(combination)
-            forecaster.apcal.exponents = exponents
-            return 0.0
-        if learner.neural:
+            forecaster.apcal.exponents, gain = exponents, 0.0
+        elif learner.neural:
             learner.neural.networks.clear_output()
-        return gain
+        helps = gain > (0 if oracle.exact else _SMALL_GAIN * loss) and not oracle.exhausted
+        # A network often needs a second try at its first atom, unless another class has found one.
+        found = any(own.solver.atoms for own in self.learners)
+        untried = learner.neural and oracle.calls == 1 and not found
+        learner.status = Status.ACTIVE if helps or untried else Status.SPENT
 
-    def _play_rounds(self) -> None:
-        forecaster = self.forecaster
+    def _play_rounds(self, changed: list[OracleLearner]) -> None:
         for _ in range(3):
-            for learner in self.learners:
-                learner.correct(forecaster.fold_predictions(), forecaster.weight_of(learner))
-            forecaster.play(2)
-        forecaster.play(12)
+            for learner in changed:
+                learner.correct(*self.forecaster.outlook(learner))
+            self.forecaster.play(2)
+        self.forecaster.play(12)
 
-    def _prepare_calls(self) -> None:
-        preds = self.forecaster.fold_predictions()
+    def _measure_credits(self) -> None:
+        """Set each learner's credit, and the shift that keeps the mean prediction where it was."""
+        rows, forecaster = self.ground.rows, self.forecaster
+        probs = forecaster.predictions()
+        variances = rows.weights * probs * (1 - probs)
+        first = second = torch.zeros_like(probs)
         for learner in self.learners:
-            learner.prepare_call(preds, self.forecaster.weight_of(learner))
+            learner.measure_credit(variances)
+            played = forecaster.weight_of(learner) * forecaster.played(learner)
+            first, second = (
+                first + (learner.credit - 1) * played,
+                second + (learner.credit - 1) * played**2,
+            )
+        drift = variances @ (first + second * (0.5 - probs))
+        drift, total = self.ranks.sum(torch.stack([drift, variances.sum()])).tolist()
+        self._shift = -drift / total

@@ -1,71 +1,130 @@
-"""The weak learners that APCAL weighs. Each has one copy for each fold, fitted on the others."""
+"""A hypothesis class as a weak learner, with one copy for each fold, fitted on the others."""
 
-from typing import Any, NamedTuple, Protocol
+from enum import StrEnum
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from omnitorch._core import Ranks, Stored
 from omnitorch._data import Rows
-from omnitorch._fit.additive import Additive
+from omnitorch._fit.head import AtomSum
+from omnitorch._fit.reading import Reader
 from omnitorch._game import DOWAL, FrankWolfe
-from omnitorch._oracles import Encoded, NeuralOracle, Oracle
+from omnitorch._oracles import CrossEntropy, NeuralOracle, Oracle, TreeOracle
+
+_LARGEST_CREDIT = 1.5
 
 
 class FoldLearner(Protocol):
+    """What APCAL weighs."""
+
+    @property
+    def name(self) -> str: ...
+
     @property
     def values(self) -> Tensor:
         """(folds, N): what each fold's copy adds to the logit of every row, at a weight of 1."""
 
 
-class DirectTests(NamedTuple):
-    """The piecewise-linear fit, which no epoch changes."""
-
-    additive: Additive
-    values: Tensor
+class Status(StrEnum):
+    ACTIVE = "active"
+    SPENT = "spent"
+    """Its last call added too little to be worth another."""
+    STALE = "stale"
+    """Its atoms were fitted against another base model."""
 
 
 class OracleLearner:
-    """A hypothesis class as a weak learner: a DOWAL for each fold, solved by Frank-Wolfe."""
+    """A DOWAL for each fold, solved by Frank-Wolfe with the class's oracle.
 
-    gradient: Tensor
-    """The row weights for the oracle's next call."""
+    Attributes:
+        credit: How much more weight the mean of the folds' copies deserves than one of them.
+    """
 
-    def __init__(self, oracle: Oracle, rows: Rows, held_out: Tensor, ranks: Ranks) -> None:
-        self.oracle, self.rows, self.held_out = oracle, rows, held_out
+    _preds: Tensor
+    _gradient: Tensor
+
+    def __init__(
+        self, name: str, reader: Reader, oracle: Oracle, rows: Rows, held_out: Tensor, ranks: Ranks
+    ) -> None:
+        self.name, self.reader, self.oracle = name, reader, oracle
+        self.rows, self.held_out, self.ranks = rows, held_out, ranks
         self.neural = oracle if isinstance(oracle, NeuralOracle) else None
-        self.solver = FrankWolfe[Stored](rows.weights * ~held_out, ranks)
+        self.status, self.credit = Status.ACTIVE, 1.0
+        self.forget_atoms()
 
     @property
     def values(self) -> Tensor:
         return self.solver.values
 
-    def add_atom(self) -> None:
-        """End the oracle's call. A network has had its gradient steps by now."""
-        self.solver.add(*self.neural.atom() if self.neural else self.oracle(self.gradient))
-
-    def correct(self, preds: Tensor, weight: float) -> None:
-        """Re-solve the atoms' coefficients, given each fold's predictions and APCAL's weight."""
-        self.solver.correct(self._labels(preds, weight))
+    def forget_atoms(self) -> None:
+        self.solver = FrankWolfe[Stored](self.rows.weights * ~self.held_out, self.ranks)
 
     def prepare_call(self, preds: Tensor, weight: float) -> None:
-        self.gradient = self.solver.gradient(self._labels(preds, weight))
+        """Set the oracle's next problem, given each fold's predictions and APCAL's weight."""
+        self._preds, self._gradient = preds, self.solver.gradient(self._labels(preds, weight))
         if self.neural:
-            self.neural.set_weights(self.gradient)
+            self.neural.set_weights(self._gradient)
+
+    def add_atom(self) -> None:
+        """End the oracle's call. A network has had its gradient steps by now."""
+        if self.neural:
+            found = self.neural.atom()
+        elif isinstance(self.oracle, TreeOracle):
+            # The gradient is the slope of this loss. Trees follow the loss itself, step by step.
+            rows = self.rows
+            loss = CrossEntropy(self._preds.logit(), rows.target, rows.weights, self.held_out)
+            found = self.oracle.boost(loss, self._gradient)
+        else:
+            found = self.oracle(self._gradient)
+        self.solver.add(*found)
+
+    def correct(self, preds: Tensor, weight: float) -> None:
+        """Re-solve the coefficients of all the atoms."""
+        self.solver.correct(self._labels(preds, weight))
+
+    def measure_credit(self, variances: Tensor) -> None:
+        """A held-out weight is shrunk for one copy's noise, most of which the mean does not have.
+
+        That noise shows in how far the copies that all trained on a row disagree about it.
+        """
+        folds, trained = len(self.values), ~self.held_out
+        means = (self.values * trained).sum(0) / (folds - 1)
+        noise = ((self.values - means).square() * trained).sum(0) / (folds - 2)
+        size = (self.values.square() * self.held_out).sum(0)
+        noise, size = self.ranks.sum(torch.stack([noise, size]) @ variances).tolist()
+        kept = 1 - (1 - 1 / folds) * noise / size if size else 1.0
+        self.credit = 1 / max(kept, 1 / _LARGEST_CREDIT)
+
+    def term(self) -> AtomSum | None:
+        """The mean of the folds' combinations, or None if it comes to nothing."""
+        coefficients = self.credit * self.solver.coefficients.T / len(self.values)
+        used = coefficients.abs().amax(1) > 1e-7
+        atoms = [atom for atom, use in zip(self.solver.atoms, used, strict=True) if use]
+        encoder = self.oracle.inputs.encoder
+        return AtomSum(self.reader, encoder, atoms, coefficients[used].float()) if atoms else None
 
     def state(self) -> dict[str, Any]:
         return {
+            "status": self.status.value,
+            "calls": self.oracle.calls,
+            "reader": self.reader,
             "encoder": self.oracle.inputs.encoder,
             "atoms": self.solver.atoms,
             "coefficients": self.solver.coefficients,
             "networks": self.neural.networks.state_dict() if self.neural else None,
         }
 
-    def restore(self, state: dict[str, Any], features: Tensor, calls: int) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
+        device = self.held_out.device
+        self.status = Status(state["status"])
+        self.reader, self.oracle.calls = state.get("reader", self.reader).to(device), state["calls"]
         if self.neural:
             self.neural.networks.load_state_dict(state["networks"])
-            self.neural.inputs, self.neural.calls = Encoded(state["encoder"], features), calls
+        self.oracle.read(state["encoder"], self.reader(self.rows.view))
         for atom in state["atoms"]:
-            self.solver.add(atom.to(features.device), self.oracle.values(atom))
+            self.solver.add(atom.to(device), self.oracle.values(atom))
         self.solver.move_to(state["coefficients"].cpu())
 
     def _labels(self, preds: Tensor, weight: float) -> Tensor:

@@ -1,6 +1,6 @@
 """The players of the paper's game: APCAL, Frank-Wolfe and the weak agnostic learners."""
 
-from omnitorch._game.apcal import APCAL, Crossing, Remap, first_crossing, logit_grid, uniform_grid
+from omnitorch._game.apcal import APCAL, Crossing, Remap, first_crossing, uniform_grid
 from omnitorch._game.basis import Basis
 from omnitorch._game.dowal import DOWAL, drawn_shares
 from omnitorch._game.frank_wolfe import FrankWolfe
@@ -32,7 +32,6 @@ __all__ = [
     "drawn_shares",
     "first_crossing",
     "logit_game",
-    "logit_grid",
     "paper_game",
     "read_features",
     "read_labels",

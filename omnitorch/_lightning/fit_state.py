@@ -9,12 +9,12 @@ from lightning import LightningModule, Trainer
 
 from omnitorch._core import ALONE, Ranks, digest, generator_for, pack, unpack
 from omnitorch._data import Rows
-from omnitorch._fit import AnchoredGame
+from omnitorch._fit import AnchoredGame, game_from_version_1, predictor_of
 from omnitorch._predictor import ModelAdapter, Predictor
-from omnitorch.hypotheses import _as_hypotheses
+from omnitorch.hypotheses import _as_fitted_hypotheses
 from omnitorch.losses import _as_loss_class
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def ranks_of(trainer: Trainer) -> Ranks:
@@ -38,7 +38,7 @@ class FitState:
     ) -> None:
         generator_for(seed)
         self.output, self.features, self.groups, self.seed = output, features, groups, int(seed)
-        self.hypotheses = _as_hypotheses(hypotheses)
+        self.hypotheses = _as_fitted_hypotheses(hypotheses)
         self.losses = None if losses is None else _as_loss_class(losses)
         self.game: AnchoredGame | None = None
         self.predictor: Predictor | None = None
@@ -53,7 +53,9 @@ class FitState:
 
     def adapter(self, model: Any) -> ModelAdapter:
         options: dict[str, Any] = {"features": self.features, "groups": self.groups}
-        return ModelAdapter(model, output=self.output, hypotheses=self.hypotheses, **options)
+        return ModelAdapter(
+            model, output=self.output, hypotheses=self.hypotheses, flatten=False, **options
+        )
 
     def conditions_of(self, rows: Rows, ranks: Ranks) -> dict[str, Any]:
         labels = torch.tensor(int(digest([rows.target], str(ranks.index))[:10], 16))
@@ -62,7 +64,7 @@ class FitState:
             "rows or their order": int(ranks.sum(labels)),
             "number of features": rows.view.features.shape[1],
             "number of groups": rows.view.groups.shape[1],
-            "hypotheses": type(self.hypotheses).__name__,
+            "hypotheses": ", ".join(self.hypotheses._named()),
             "output": self.output,
             "seed": self.seed,
         }
@@ -83,7 +85,7 @@ class FitState:
 
     def publish(self, game: AnchoredGame, adapter: ModelAdapter) -> None:
         self.figures = {f"heldout_{name}": value for name, value in game.figures().items()}
-        self.predictor = Predictor(adapter, game.head())
+        self.predictor = predictor_of(game, adapter)
 
     def release_rows(self) -> None:
         """Keep the game's state, and drop the game."""
@@ -98,11 +100,12 @@ class FitState:
         version = state.get("format_version") if isinstance(state, dict) else None
         if version is None:
             raise ValueError("cannot load the checkpoint: omnitorch did not write it")
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             raise ValueError(
                 f"cannot load the checkpoint: it has format version {version!r}, and this release "
-                f"reads version {FORMAT_VERSION}; a newer checkpoint needs a newer omnitorch"
+                f"reads up to {FORMAT_VERSION}; a newer checkpoint needs a newer omnitorch"
             )
+        state = self._from_version_1(state) if version == 1 else state
         predictor = self._unpack(state["predictor"], model, check_model)
         if self.game is not None and state["game"] is not None:
             self.check_conditions(state["terms"], self.conditions)
@@ -119,6 +122,16 @@ class FitState:
                 raise ValueError(
                     f"cannot resume from the checkpoint: this run differs from it in its {name}"
                 )
+
+    def _from_version_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Its one hypothesis class goes on, and any other that this fit has starts afresh."""
+        if state["game"] is None:
+            return state
+        conditions, names = dict(state["terms"]), self.hypotheses._named()
+        game = game_from_version_1(state["game"], conditions["hypotheses"])
+        if conditions["hypotheses"] in names:
+            conditions["hypotheses"] = ", ".join(names)
+        return {**state, "game": game, "terms": conditions}
 
     def _unpack(self, packed: Any, model: Any, check_model: bool) -> Predictor | None:
         if packed is None:

@@ -16,12 +16,14 @@ from omnitorch._oracles.links import (
 from omnitorch._oracles.networks import Networks, Perceptron, UserNetworks
 from omnitorch._oracles.neural import NeuralOracle, Training
 from omnitorch._oracles.oracle import Oracle
-from omnitorch._oracles.trees import TreeOracle
+from omnitorch._oracles.trees import CrossEntropy, TreeOracle
+from omnitorch._oracles.union import UnionOracle
 
 __all__ = [
     "CURVE_STEPS",
     "Affine",
     "ColumnOracle",
+    "CrossEntropy",
     "Encoded",
     "Linked",
     "Networks",
@@ -35,6 +37,7 @@ __all__ = [
     "Step",
     "Training",
     "TreeOracle",
+    "UnionOracle",
     "UserNetworks",
     "best_signed",
     "between",

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import Ranks, Stored
-from omnitorch._oracles.encoding import Encoded
 from omnitorch._oracles.links import Affine, Curve, Linked, search_for
 from omnitorch.losses import LossClass
 
@@ -29,22 +28,25 @@ class Squashed(Stored, tag="squashed"):
 @torch.no_grad()
 def as_atom(
     function: Stored,
-    inputs: Encoded,
+    outputs: Tensor,
     weights: Tensor,
     losses: LossClass | None,
     sharp: bool,
     ranks: Ranks,
+    size: float = 0.5,
 ) -> tuple[Stored, Tensor]:
-    """The atom and its values. For thresholds it is the best one if ``sharp``, else their mean."""
-    outputs = [function(part) for _, part in inputs]
-    squares = torch.cat(outputs).square().sum(0)
-    sums = ranks.sum(torch.cat([squares, squares.new_tensor([inputs.rows])]))
+    """The atom and its values. For thresholds it is the best one if ``sharp``, else their mean.
+
+    ``outputs`` are the function's, (N, copies). ``size`` is their root mean square in the sigmoid.
+    """
+    squares = outputs.square().sum(0)
+    sums = ranks.sum(torch.cat([squares, squares.new_tensor([len(outputs)])]))
     if not sums.isfinite().all():
         raise FloatingPointError("the hypothesis network diverged: lower its learning_rate")
     # Every atom gets the same size. Left at the size of its residual, a later atom would be too
     # small to earn a place in the ℓ1 ball, and Frank-Wolfe would stall on its first.
-    scorer = Squashed(function, 0.5 * (sums[:-1] / sums[-1]).clamp(min=1e-24).rsqrt())
-    scores = torch.cat([scorer.squash(part) for part in outputs], dim=1)
+    scorer = Squashed(function, size * (sums[:-1] / sums[-1]).clamp(min=1e-24).rsqrt())
+    scores = scorer.squash(outputs).contiguous()
     if not sharp and (losses is None or losses._kind == "thresholds"):
         link = _mean_threshold(losses, len(scores)).to(scores.device)
     else:

@@ -82,12 +82,21 @@ class Ramps(Stored, tag="ramps"):
             variance: What the variances of a column's ramps add up to, unless it has two values.
         """
         sample = thinned(features).cpu()
-        runs = [_distinct(column) for column in np.sort(sample.T.contiguous().numpy(), axis=1)]
+        most, by_column = (
+            np.broadcast_to(np.asarray(bins), sample.shape[1]),
+            sample.T.contiguous().numpy(),
+        )
+        runs = [
+            distinct(np.sort(own if n else own[:1])) for own, n in zip(by_column, most, strict=True)
+        ]
         sizes = np.array([len(values) - 1 for values, _ in runs], dtype=np.int64)
-        wanted = np.minimum(sizes, np.asarray(bins))
+        wanted = np.minimum(sizes, most)
         while (wanted - 1).clip(min=0).sum() > budget:
             wanted = wanted.clip(max=wanted.max() - 1)
-        edges = [torch.from_numpy(_edges(*run, own)) for run, own in zip(runs, wanted, strict=True)]
+        edges = [
+            torch.from_numpy(quantile_edges(*run, own))
+            for run, own in zip(runs, wanted, strict=True)
+        ]
         counts = torch.tensor([len(edge) - 1 for edge in edges], dtype=torch.int64)
         columns, none = torch.repeat_interleave(counts), sample.new_zeros(0)
         lows = torch.cat([none, *(edge[:-1] for edge in edges)])
@@ -112,12 +121,12 @@ class Ramps(Stored, tag="ramps"):
         return self.rises(features).sub_(self.centers[:, None]).mul_(self.scales[:, None]).T
 
 
-def _distinct(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
     return ordered[starts], np.diff(starts, append=len(ordered))
 
 
-def _edges(values: np.ndarray, counts: np.ndarray, bins: int) -> np.ndarray:
+def quantile_edges(values: np.ndarray, counts: np.ndarray, bins: int) -> np.ndarray:
     """Quantiles, with a heavy tie counted as one bin's worth so that it cannot swallow the rest."""
     if len(values) <= bins + 1 or bins == 0:
         return values[: bins + 1]

@@ -41,7 +41,6 @@ class NeuralOracle(Oracle):
     ) -> None:
         self.inputs, self.networks, self.training = inputs, networks, training
         self.losses, self.ranks, self.seed = losses, ranks, seed
-        self.calls = 0
         total = int(ranks.sum(torch.tensor(inputs.rows)))
         # About three passes over the rows in a call: more, and a small table is learnt by heart.
         size = training.batch_size or min(max(total * 16 // (5 * training.steps), 128), 8192)
@@ -109,6 +108,8 @@ class NeuralOracle(Oracle):
         networks = copy.deepcopy(self.networks).eval()
         for buffer in networks.buffers() if self.ranks.count > 1 else ():
             buffer.copy_(self.ranks.first(buffer.clone))  # running statistics differ by rank
+        with torch.no_grad():
+            outputs = torch.cat([networks(part) for _, part in self.inputs])
         return as_atom(
-            networks, self.inputs, self.weights, self.losses, self.training.sharp, self.ranks
+            networks, outputs, self.weights, self.losses, self.training.sharp, self.ranks
         )

@@ -19,10 +19,18 @@ class Oracle(ABC):
 
     inputs: Encoded
     exact = False
+    calls = 0
+    """How many atoms a randomized oracle has made. Its draws depend on this and its seed alone."""
+    exhausted = False
+    """Whether the last call showed that another would find nothing."""
 
     @abstractmethod
     def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
         """The atom c that minimises Σ_i weights_i c(x_i), and its values on the sample."""
+
+    def read(self, encoder: Stored, features: Tensor) -> None:
+        """Take the encoding of an earlier run, which that run's atoms need."""
+        self.inputs = Encoded(encoder, features)
 
     def values(self, atom: Callable[[Tensor], Tensor]) -> Tensor:
         with torch.no_grad():

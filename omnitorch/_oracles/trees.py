@@ -1,22 +1,34 @@
-"""Sums of shallow trees, grown by gradient boosting on the oracle's weighted cross-entropy."""
+"""Sums of trees as an oracle: gradient boosting on a weighted cross-entropy."""
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 
-from omnitorch._core import Ranks, Stored
+from omnitorch._core import Ranks, Stored, generator_for, tracing
 from omnitorch._oracles.atoms import as_atom
-from omnitorch._oracles.encoding import Encoded, Ramps, Raw
-from omnitorch._oracles.links import binned
+from omnitorch._oracles.binning import bin_columns, place_cuts
+from omnitorch._oracles.contrasts import fit_contrasts
+from omnitorch._oracles.encoding import Encoded, thinned
+from omnitorch._oracles.grower import Grower
 from omnitorch._oracles.oracle import Oracle
 from omnitorch.losses import LossClass
 
-_BINS = 128
-
-
-_SHRINKAGE = 0.3
-
-
-_RIDGE = 5.0
+_PLAIN_COUNT, _PLAIN_DEPTH, _PLAIN_RATE = 32, 4, 0.4
+"""For a call without held-out rows, which nothing else would keep from learning noise."""
+_MOST_TREES, _DEPTH = 1000, 6
+_FIRST_RATE, _LAST_RATE, _RATE_RISE = 0.08, 0.3, 0.004
+"""Faint patterns need small steps and end soon. Strong ones go on, and can take large ones."""
+_PATIENCE = 10
+_PROGRESS = 1e-4
+"""The share of the held-out loss by which it must fall to count as a new best."""
+_OVERRUN = 1.25
+"""The copies' mean is less noisy than each, so it gains from more trees than one would."""
+_ATOM_SIZE = 0.1
+"""Small enough for the squashing to leave a forest's rare large values in proportion."""
+_CACHED_VALUES = 2**17
 
 
 class Forest(Stored, tag="forest"):
@@ -34,76 +46,124 @@ class Forest(Stored, tag="forest"):
 
     def forward(self, inputs: Tensor) -> Tensor:
         by_column = inputs.to(self.cuts.dtype).T.contiguous()
-        bits = by_column[self.columns] > self.cuts[..., None]
-        leaf = bits[:, :, 0].long()
-        for level in range(1, self.cuts.shape[2]):
-            leaf = 2 * leaf + bits[:, :, level]
-        return self.leaves.gather(2, leaf).sum(1).T
+        copies, trees, _ = self.cuts.shape
+        # So many trees at a time that their values stay in the processor's cache.
+        step = trees if tracing() else max(_CACHED_VALUES // (copies * len(inputs) + 1), 1)
+        parts = (part.split(step, dim=1) for part in (self.columns, self.cuts, self.leaves))
+        sums = [_sum_of_trees(by_column, *part) for part in zip(*parts, strict=True)]
+        return torch.stack(sums).sum(0).T
+
+
+def _sum_of_trees(by_column: Tensor, columns: Tensor, cuts: Tensor, leaves: Tensor) -> Tensor:
+    leaf = None
+    for column, cut in zip(columns.flatten(0, 1).T, cuts.flatten(0, 1).T, strict=True):
+        bit = by_column.index_select(0, column).gt_(cut[:, None])
+        leaf = bit if leaf is None else bit.add_(leaf, alpha=2)
+    assert leaf is not None
+    return leaves.gather(2, leaf.long().unflatten(0, leaves.shape[:2])).sum(1)
+
+
+class CrossEntropy(NamedTuple):
+    """What each copy minimises. All are (copies, N), or (N,) if the copies share them."""
+
+    logits: Tensor
+    """Where the boosting starts."""
+    target: Tensor
+    weights: Tensor
+    held_out: Tensor | None = None
+    """True for the one copy that must not train on a row, and is stopped by it."""
 
 
 class TreeOracle(Oracle):
+    """``count`` and ``depth`` may be None, to suit the call."""
+
     def __init__(
         self,
         features: Tensor,
-        count: int,
-        depth: int,
+        count: int | None,
+        depth: int | None,
         losses: LossClass | None,
         sharp: bool,
         ranks: Ranks,
+        seed: int,
     ) -> None:
-        self.inputs = Encoded(Raw(), features)
-        self.count, self.depth = count, depth
-        self.losses, self.sharp, self.ranks = losses, sharp, ranks
-        bins = ranks.first(lambda: Ramps.fit(features, bins=_BINS, budget=4096, variance=1.0))
-        # A last split that sends every row one way keeps the list from being empty.
-        self.columns = torch.cat([bins.columns, bins.columns.new_zeros(1)]).to(features.device)
-        self.cuts = torch.cat([bins.lows, bins.lows.new_tensor([torch.inf])]).to(features.device)
-        # A row is listed under the highest cut below it in each column. One-hot zeros have none,
-        # which makes the histograms several times cheaper than dense ones.
-        rows, splits, ends, start = [], [], [], 0
-        for column, count in zip(*self.columns.unique_consecutive(return_counts=True), strict=True):
-            end = start + int(count)
-            passed = torch.bucketize(features[:, column].contiguous(), self.cuts[start:end])
-            rows.append(passed.nonzero()[:, 0])
-            splits.append(start - 1 + passed[rows[-1]])
-            ends.append(torch.full((end - start,), end - 1, device=features.device))
-            start = end
-        self.rows, self.splits, self.ends = torch.cat(rows), torch.cat(splits), torch.cat(ends)
+        if not features.shape[1]:
+            raise ValueError("the hypothesis class is empty: its features have no columns")
+        self.count, self.depth, self.losses, self.sharp = count, depth, losses, sharp
+        self.ranks, self.seed = ranks, seed
+        self.read(ranks.first(lambda: fit_contrasts(features)), features)
+
+    def read(self, encoder: Stored, features: Tensor) -> None:
+        self.inputs = Encoded(encoder, features, cache=False)
+        self._binned: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
-        grown = zip(*(self._grow(own) for own in weights), strict=True)
-        splits, leaves = (torch.stack(part) for part in grown)
-        forest = Forest(self.columns[splits], self.cuts[splits], leaves)
-        return as_atom(forest, self.inputs, weights, self.losses, self.sharp, self.ranks)
+        sizes = weights.abs()
+        first, second = self.ranks.sum(torch.stack([sizes.sum(1), sizes.square().sum(1)]))
+        sizes = sizes * (first / second.clamp(min=1e-30))[:, None]  # to the effective rows
+        loss = CrossEntropy(torch.zeros_like(weights), (weights < 0).float(), sizes)
+        return self.boost(loss, weights)
 
-    def _grow(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """One copy's splits, (trees, depth), and leaves."""
-        labels, sizes = (weights < 0).float(), weights.abs()
-        first, second = self.ranks.sum(torch.stack([sizes.sum(), sizes.square().sum()]))
-        sizes = sizes * first / second.clamp(min=1e-30) / 2  # to the scale of residuals
-        outputs, splits, leaves = torch.zeros_like(sizes), [], []
-        for _ in range(self.count):
-            probs = outputs.sigmoid()
-            moments = torch.stack([labels - probs, probs * (1 - probs)]) * 2 * sizes
-            listed = moments.index_select(1, self.rows)
-            leaf = torch.zeros_like(labels, dtype=torch.int64)
-            for level in range(self.depth):
-                split = self._best_split(self._by_leaf(moments, leaf, 2**level), listed, leaf)
-                leaf = 2 * leaf + (self.inputs.features[:, self.columns[split]] > self.cuts[split])
-                splits.append(split)
-            slope, curvature = self._by_leaf(moments, leaf, 2**self.depth)
-            leaves.append(_SHRINKAGE * slope / (curvature + _RIDGE))
-            outputs = outputs + leaves[-1][leaf]
-        return torch.stack(splits).view(self.count, -1), torch.stack(leaves)
+    def boost(self, loss: CrossEntropy, weights: Tensor) -> tuple[Stored, Tensor]:
+        """The atom and its values. ``weights`` choose the basis function, as in a plain call."""
+        self.calls += 1
+        forest, outputs = self._grow(loss)
+        return as_atom(forest, outputs, weights, self.losses, self.sharp, self.ranks, _ATOM_SIZE)
 
-    def _by_leaf(self, moments: Tensor, leaf: Tensor, size: int) -> Tensor:
-        return self.ranks.sum(binned(leaf, moments, size))
+    def _grow(self, loss: CrossEntropy) -> tuple[Forest, Tensor]:
+        plain, (cuts, bins) = loss.held_out is None, self._bins()
+        seed = generator_for(self.seed, self.calls).initial_seed()
+        depth = self.depth or (_PLAIN_DEPTH if plain else _DEPTH)
+        grower, watch = Grower(bins, depth, seed, self.ranks), _Watch(loss, self.ranks)
+        weights = loss.weights if loss.held_out is None else loss.weights * ~loss.held_out
+        outputs, trees, self.exhausted = torch.zeros_like(loss.logits), [], False
+        for index in range(self.count or (_PLAIN_COUNT if plain else _MOST_TREES)):
+            probs = (loss.logits + outputs).sigmoid_()
+            slopes = (loss.target - probs).mul_(weights)
+            tree = grower.grow(slopes, probs.addcmul_(probs, probs, value=-1).mul_(weights))
+            leaves = tree.leaves * (_PLAIN_RATE if plain or self.count else _rate(index))
+            outputs += leaves.gather(1, tree.leaf_of_row)
+            trees.append((tree.columns, cuts[tree.columns, tree.bins], leaves))
+            if watch.says_stop(outputs):
+                # With a basis of other functions, the atom keeps only a part of the forest.
+                self.exhausted = self.losses is None
+                break
+        return Forest(*(torch.stack(part, dim=1) for part in zip(*trees, strict=True))), outputs.T
 
-    def _best_split(self, totals: Tensor, listed: Tensor, leaf: Tensor) -> Tensor:
-        size = len(self.cuts)
-        cells = (leaf * size).index_select(0, self.rows).add_(self.splits)
-        sums = self._by_leaf(listed, cells, totals.shape[1] * size).view(2, -1, size)
-        running = sums.cumsum(2)
-        above = running[..., self.ends] - running + sums
-        sides = torch.stack([above, totals[..., None] - above], dim=1)
-        return (sides[0].square() / (sides[1].clamp(min=0) + _RIDGE)).sum((0, 1)).argmax()
+    def _bins(self) -> tuple[Tensor, Tensor]:
+        if self._binned is None:
+            inputs = self.inputs
+            cuts = self.ranks.first(lambda: place_cuts(inputs.encoder(thinned(inputs.features))))
+            cuts = cuts.to(inputs.features.device)
+            self._binned = cuts, torch.cat([bin_columns(part, cuts) for _, part in inputs], dim=1)
+        return self._binned
+
+
+def _rate(index: int) -> float:
+    return min(_FIRST_RATE + _RATE_RISE * index, _LAST_RATE)
+
+
+class _Watch:
+    """Follows the loss on held-out rows, summed over the copies, tree by tree."""
+
+    def __init__(self, loss: CrossEntropy, ranks: Ranks) -> None:
+        self.loss, self.ranks = loss, ranks
+        self.trees = self.best_trees = 0
+        if loss.held_out is not None:
+            self.copy_of_row = loss.held_out.byte().argmax(0, keepdim=True)
+            self.start = loss.logits.gather(0, self.copy_of_row)[0]
+            self.best = self._total(self.start)
+
+    def says_stop(self, outputs: Tensor) -> bool:
+        if self.loss.held_out is None:
+            return False
+        self.trees += 1
+        total = self._total(self.start + outputs.gather(0, self.copy_of_row)[0])
+        if total < self.best * (1 - _PROGRESS):
+            self.best, self.best_trees = total, self.trees
+        return self.trees >= max(self.best_trees + _PATIENCE, math.ceil(_OVERRUN * self.best_trees))
+
+    def _total(self, logits: Tensor) -> float:
+        target, weights = self.loss.target, self.loss.weights
+        total = binary_cross_entropy_with_logits(logits, target, weights, reduction="sum")
+        return float(self.ranks.sum(total))

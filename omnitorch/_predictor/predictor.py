@@ -1,5 +1,6 @@
 """The predictor that every learner returns."""
 
+import copy
 import json
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -53,6 +54,14 @@ class Predictor(Stored, tag="predictor"):
         self._extras: dict[str, Any] = {}
         self._parsed: tuple[Any, Matrix] | None = None
         self.eval()
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What the fit found, as its learner's documentation lists it. It is saved with the rest.
+
+        It is empty for a stream, and for a predictor of `fit` that version 0.1 saved.
+        """
+        return copy.deepcopy(self._extras.get("summary", {}))
 
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
         """The mean of the randomized prediction: the same for a row every time."""

@@ -57,6 +57,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         seed: Fixes the draws and a network's first parameters.
 
     Example:
+        >>> from omnitorch.hypotheses import Finite
         >>> live = OnlineOmnipredictor(lambda x: -2 * x, hypotheses=Finite())  # the wrong sign
         >>> x, y = torch.tensor([[1.0], [-1.0]]), torch.tensor([1, 0])
         >>> for _ in range(100):

@@ -3,8 +3,9 @@
 from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.hypotheses._exact import Finite, Stumps
 from omnitorch.hypotheses._neural import MLP, Linear, Network
-from omnitorch.hypotheses._neural import _as_hypotheses as _as_hypotheses
 from omnitorch.hypotheses._neural import _NeuralClass as _NeuralClass
 from omnitorch.hypotheses._trees import Trees
+from omnitorch.hypotheses._union import _as_fitted_hypotheses as _as_fitted_hypotheses
+from omnitorch.hypotheses._union import _as_hypotheses as _as_hypotheses
 
 __all__ = ["MLP", "Finite", "HypothesisClass", "Linear", "Network", "Stumps", "Trees"]

@@ -18,6 +18,8 @@ class HypothesisClass(ABC):
 
     _sees_logit = False
     """Whether `fit` adds the base model's logit to the features as a last column."""
+    _most_levels: int | None = 100
+    """How many of a category's levels `fit` gives it as indicators. None: one number for each."""
 
     def minimize(self, features: Inputs, weights: ArrayLike, *, seed: int = 0) -> nn.Module:
         """Call the ERM oracle once.
@@ -50,6 +52,10 @@ class HypothesisClass(ABC):
             oracle = self._oracle(matrix, generator=generator_for(seed), sharp=True)
             atom, _ = oracle(weights[None])
         return _Minimizer(self._read, oracle.inputs.encoder, atom)
+
+    def _named(self) -> dict[str, "HypothesisClass"]:
+        """The classes that this is the union of, by the names that a fit's summary gives them."""
+        return {type(self).__name__: self}
 
     def _read(self, features: Any) -> Tensor:
         """What the class looks at, as a finite (N, d) matrix."""

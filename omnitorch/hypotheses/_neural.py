@@ -8,7 +8,6 @@ import copy
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -79,7 +78,7 @@ class MLP(_NeuralClass):
             exact ERM for Th ∘ h. By default a mean of its thresholds, which predicts better.
     """
 
-    _sees_logit = True
+    _sees_logit, _most_levels = True, 16
 
     def __init__(
         self,
@@ -162,12 +161,3 @@ class Network(_NeuralClass):
 
     def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks:
         return UserNetworks([self._build(inputs, generator) for _ in range(copies)], inputs)
-
-
-def _as_hypotheses(hypotheses: Any) -> HypothesisClass:
-    """What ``hypotheses=`` may be: None for `MLP`, a hypothesis class, or a network factory."""
-    if hypotheses is None:
-        return MLP()
-    if isinstance(hypotheses, type) and issubclass(hypotheses, HypothesisClass):
-        raise TypeError(f"hypotheses must be an instance: write {hypotheses.__name__}()")
-    return hypotheses if isinstance(hypotheses, HypothesisClass) else Network(hypotheses)

@@ -10,21 +10,23 @@ from omnitorch.losses import LossClass
 
 
 class Trees(HypothesisClass):
-    """Sums of shallow trees on the features and the base model's logit.
+    """Sums of trees on the features, on contrasts between them, and on the base model's logit.
 
     They suit outcomes that change abruptly inside a region of several features. The oracle is
     greedy, so like a network's it is a heuristic.
 
     Args:
-        count: The trees in one oracle call.
-        depth: The levels of each tree, at most 8.
+        count: The most trees in one oracle call. By default `fit` adds trees while they help on
+            held-out rows, and other learners take 32.
+        depth: The levels of each tree, at most 8. By default 6 in `fit`, and else 4.
     """
 
-    _sees_logit = True
+    _sees_logit, _most_levels = True, None
 
-    def __init__(self, *, count: int = 24, depth: int = 4) -> None:
-        self.count, self.depth = check_count("count", count), check_count("depth", depth)
-        if depth > 8:
+    def __init__(self, *, count: int | None = None, depth: int | None = None) -> None:
+        self.count = None if count is None else check_count("count", count)
+        self.depth = None if depth is None else check_count("depth", depth)
+        if depth is not None and depth > 8:
             raise ValueError(f"depth must be at most 8, got {depth}")
 
     def _oracle(
@@ -37,4 +39,5 @@ class Trees(HypothesisClass):
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:
-        return TreeOracle(features, self.count, self.depth, losses, sharp, ranks)
+        seed = int(torch.randint(2**62, (), generator=generator))
+        return TreeOracle(features, self.count, self.depth, losses, sharp, ranks, seed)

@@ -17,11 +17,6 @@ from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Loss
 class OfflinePredictor(Predictor, tag="offline_predictor"):
     """A `Predictor` that says how its fit went."""
 
-    @property
-    def summary(self) -> dict[str, int | str]:
-        """The figures that the algorithm's documentation lists. They are saved with it."""
-        return dict(self._extras["summary"])
-
 
 def class_inputs(view: View, sees_logit: bool) -> Tensor:
     """What the hypothesis class reads."""

@@ -1,0 +1,135 @@
+"""One oblivious tree for each copy, grown side by side from the slopes and curvatures of a loss.
+
+Sampling makes a tree cheap, and makes the trees differ. Its splits are chosen on rows drawn in
+proportion to their pull, among some of the columns, and among every sixteenth cut from a random
+start. Its leaves are then fitted on all the rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from omnitorch._core import Ranks, generator_for
+from omnitorch._oracles.binning import BINS
+
+_STRIDE = 16
+_CELLS = BINS // _STRIDE + 1
+_COLUMN_SHARE, _FEWEST_COLUMNS, _MOST_COLUMNS = 0.7, 4, 12
+_ROW_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.12, 1500, 32_768
+_RIDGE = 1.0
+_UNIT = 2**14
+"""A drawn row's moments are counted in whole parts of this size, so their sums fit in 32 bits."""
+
+
+class Tree(NamedTuple):
+    columns: Tensor  # (copies, depth)
+    bins: Tensor  # (copies, depth): a row goes right if its bin is above this
+    leaves: Tensor  # (copies, 2^depth): Newton steps
+    leaf_of_row: Tensor  # (copies, N)
+
+
+class _Drawn(NamedTuple):
+    rows: Tensor  # (copies, draws)
+    moments: Tensor  # (copies, 1, draws): two int32 in each int64, so one addition sums both
+    scale: Tensor  # (copies, 1, 1): from those integers to the loss's own units
+
+
+class Grower:
+    """Every rank must make the same calls. ``bins`` is from `bin_columns`."""
+
+    def __init__(self, bins: Tensor, depth: int, seed: int, ranks: Ranks) -> None:
+        self.bins, self.depth, self.ranks = bins, depth, ranks
+        self._shared, self._own = generator_for(seed), generator_for(seed, ranks.index)
+        columns, rows = bins.shape
+        self._draws = min(max(int(_ROW_SHARE * rows), _FEWEST_DRAWS), _MOST_DRAWS, 2 * rows)
+        wanted = max(math.ceil(_COLUMN_SHARE * columns), _FEWEST_COLUMNS)
+        self._width = min(wanted, _MOST_COLUMNS, columns)
+        self._chances: Tensor | None = None
+        # One product turns a leaf's cells into the curvature, then the slope, on each cut's sides.
+        left = torch.ones(_CELLS - 1, _CELLS, dtype=torch.float32).tril()
+        sides, picks = torch.cat([left, 1 - left]), torch.eye(2, dtype=torch.float32).split(1)
+        self._to_sides = torch.cat([sides.kron(pick) for pick in picks]).to(bins.device)
+
+    def grow(self, slopes: Tensor, curvatures: Tensor) -> Tree:
+        """Both are (copies, N), and 0 for the rows that a copy must not see."""
+        drawn = self._draw_rows(slopes, curvatures)
+        if self._chances is None:
+            self._chances = self._first_chances(drawn)
+        offered = torch.multinomial(self._chances, self._width, generator=self._shared)
+        offered = offered.to(self.bins.device)
+        bins = self.bins.index_select(0, offered.flatten())
+        places, cuts = self._choose_splits(bins.unflatten(0, offered.shape), drawn)
+        right = bins.index_select(0, places.flatten()).unflatten(0, places.shape)
+        first, *others = right.gt_(cuts[..., None].to(torch.uint8)).unbind(1)
+        for bit in others:
+            first = bit.add_(first, alpha=2)
+        leaf, sums = first.long(), slopes.new_zeros(2, len(slopes), 2**self.depth)
+        for total, moment in zip(sums, (slopes, curvatures), strict=True):
+            total.scatter_add_(1, leaf, moment)
+        slope, curvature = self.ranks.sum(sums)
+        columns = offered.flatten()[places]
+        self._chances.scatter_add_(1, columns.cpu(), self._chances.new_ones(columns.shape))
+        return Tree(columns, cuts, slope / (curvature + _RIDGE), leaf)
+
+    def _draw_rows(self, slopes: Tensor, curvatures: Tensor) -> _Drawn:
+        """Systematic sampling, with weights that undo the unequal chances."""
+        pulls = slopes.abs().add_(curvatures)
+        running = pulls.cumsum(1)
+        spacing = running[:, -1:].clamp(min=1e-20) / self._draws
+        start = torch.rand(spacing.shape, generator=self._own, dtype=torch.float32)
+        marks = running.div_(spacing).add_(start.to(pulls.device)).long().clamp_(max=self._draws)
+        passed = marks.new_zeros(len(marks), self._draws + 1)
+        passed.scatter_add_(1, marks, marks.new_ones(1).expand_as(marks))
+        rows = passed[:, :-1].cumsum(1).clamp_(max=pulls.shape[1] - 1)
+        units = _UNIT / pulls.gather(1, rows).clamp_(min=1e-30)
+        pair = [(moment.gather(1, rows) * units).int() for moment in (curvatures, slopes)]
+        moments = torch.stack(pair, dim=2).view(torch.int64).mT
+        return _Drawn(rows, moments, spacing[..., None] / _UNIT)
+
+    def _first_chances(self, drawn: _Drawn) -> Tensor:
+        """Even chances, raised for columns whose best split stands out. Each use adds 1 later.
+
+        Among thousands of columns, the few that matter would otherwise seldom be offered.
+        """
+        best = []
+        for part in self.bins.split(8 * _MOST_COLUMNS):
+            cells = _take(part.expand(len(drawn.rows), -1, -1), drawn.rows) // _STRIDE
+            best.append(self._gains(cells.long(), drawn, leaves=1).amax(2).cpu())
+        gains = torch.cat(best, dim=1)
+        excess = (gains - gains.median(1, keepdim=True).values).clamp(min=0).square()
+        even = min(_MOST_COLUMNS / gains.shape[1], 1.0) * 2
+        return even + _MOST_COLUMNS * excess / excess.sum(1, keepdim=True).clamp(min=1e-30)
+
+    def _choose_splits(self, bins: Tensor, drawn: _Drawn) -> tuple[Tensor, Tensor]:
+        """For each copy and level, the split's row in the flattened ``bins``, and its cut."""
+        copies, width, _ = bins.shape
+        shifts = torch.randint(_STRIDE, (copies, width, 1), generator=self._shared).to(bins.device)
+        coarse = _take(bins, drawn.rows).short().add_(shifts.short()) >> _STRIDE.bit_length() - 1
+        cells, index = coarse.clone(), torch.empty_like(coarse, dtype=torch.int64)
+        firsts, coarse = torch.arange(copies, device=bins.device) * width, coarse.flatten(0, 1)
+        places, steps = [], []
+        for level in range(self.depth):
+            best = self._gains(index.copy_(cells), drawn, 2**level).flatten(1).argmax(1)
+            places.append(firsts + best // (_CELLS - 1))
+            steps.append(best % (_CELLS - 1))
+            if level + 1 < self.depth:
+                right = coarse.index_select(0, places[-1]).gt_(steps[-1].short()[:, None])
+                cells.add_(right[:, None], alpha=_CELLS * 2**level)
+        place, step = torch.stack(places, dim=1), torch.stack(steps, dim=1)
+        return place, (step + 1) * _STRIDE - 1 - shifts.flatten()[place]
+
+    def _gains(self, cells: Tensor, drawn: _Drawn, leaves: int) -> Tensor:
+        """(copies, columns, cuts): the gain of each split of all the leaves, up to a constant."""
+        copies, width, _ = cells.shape
+        sums = cells.new_zeros(copies, width, leaves * _CELLS)
+        sums.scatter_add_(2, cells, drawn.moments.expand_as(cells))
+        moments = self.ranks.sum(sums.view(torch.int32).float().mul_(drawn.scale))
+        curvature, slope = (self._to_sides @ moments.view(-1, 2 * _CELLS).T).chunk(2)
+        gains = slope.square_().div_(curvature.add_(_RIDGE))
+        return gains.view(2, -1, copies, width, leaves).sum(0).sum(3).permute(1, 2, 0)
+
+
+def _take(bins: Tensor, rows: Tensor) -> Tensor:
+    return bins.gather(2, rows[:, None].expand(-1, bins.shape[1], -1))
