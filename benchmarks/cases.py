@@ -29,7 +29,7 @@ class Part:
 class Case:
     table: str
     base: str
-    model: nn.Module
+    model: nn.Module | None  # if it is a network on the base features
     fit: Part
     test: Part
 
@@ -74,22 +74,26 @@ def train_base(kind: str, x: Tensor, y: Tensor, seed: int) -> nn.Module:
     return model.eval()
 
 
-def cases(path: Path, seed: int) -> Iterator[Case]:
+def cases(path: Path, seed: int, most_rows: int = 60_000) -> Iterator[Case]:
     """30% of the rows train each base model, 40% fit the post-processor, 30% are the test."""
     frame = pd.read_csv(path).drop(columns="date", errors="ignore")
-    frame = frame.sample(frac=1, random_state=seed).head(100_000).reset_index(drop=True)
+    frame = frame.sample(frac=1, random_state=seed).head(most_rows).reset_index(drop=True)
     y = torch.tensor(frame.pop("y").to_numpy(), dtype=torch.float32)
     first, second = int(0.3 * len(y)), int(0.7 * len(y))
     x = base_features(frame, first)
-    for kind in LEARNING_RATES:
-        model = train_base(kind, x[:first], y[:first], seed)
-        with torch.no_grad():
-            logits = model(x)[:, 0]
+
+    def case(base: str, model: nn.Module | None, logits: Tensor) -> Case:
         fit, test = (
             Part(frame.iloc[rows].reset_index(drop=True), x[rows], logits[rows], y[rows])
             for rows in (slice(first, second), slice(second, None))
         )
-        yield Case(path.name.split(".")[0], kind, model, fit, test)
+        return Case(path.name.split(".")[0], base, model, fit, test)
+
+    network = train_base("mlp", x[:first], y[:first], seed)
+    yield case("mlp", network, network(x)[:, 0].detach())
+    from benchmarks.boosted import base_logits  # the tests take the first case without LightGBM
+
+    yield case("gbdt", None, torch.tensor(base_logits(frame, y[:first].numpy(), seed)).float())
 
 
 def figures(preds: Tensor, test: Part) -> dict[str, float]:

@@ -26,10 +26,10 @@ def measure(rows: int) -> dict[str, float]:
     # Imported here, since a child inherits its parent's peak memory.
     import lightning as L
     import torch
-    from omnitorch._ranks import Ranks
     from torch.nn.functional import binary_cross_entropy
 
     import omnitorch as ot
+    from omnitorch._core import Ranks
 
     summed = [0]  # the bytes that ranks would exchange: before the first epoch, then in each
 

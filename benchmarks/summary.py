@@ -1,10 +1,14 @@
-"""The comparison's tables, in Markdown, and its plot."""
+"""The comparison's tables, in Markdown, and its plot. A case's figure is a mean over seeds."""
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-OURS, PEER, ISOTONIC = "omnitorch", "MCGrad", "isotonic regression"
-QUALITY = ["log_loss", "calibration", "multiaccuracy"]
+OURS, STACK, SPECIALISTS = "omnitorch", "the stack", "specialists"
+_PLOTTED = {
+    "quadratic scaling": ("#999999", "s"),
+    "MCGrad": ("#e69f00", "^"),
+    OURS: ("#0072b2", "o"),
+}
 
 
 def markdown(table: pd.DataFrame, corner: str) -> str:
@@ -12,82 +16,75 @@ def markdown(table: pd.DataFrame, corner: str) -> str:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
 
 
-def by_seed(results: pd.DataFrame) -> pd.DataFrame:
-    grouped = results.groupby(["method", "seed"], sort=False)
-    sums = grouped[["fit_seconds", "predict_seconds", "test_rows"]].sum()
-    return (
-        grouped[QUALITY]
-        .mean()
-        .assign(
-            excess_cost=grouped["excess_cost"].max(),
-            fit_seconds=sums["fit_seconds"],
-            rows_per_second=sums["test_rows"] / sums["predict_seconds"],
-        )
-    )
-
-
 def by_case(results: pd.DataFrame, figure: str) -> pd.DataFrame:
-    named = results.assign(case=results["table"] + ", " + results["base"])
-    return named.pivot_table(figure, ["case", "seed"], "method", sort=False)
+    return results.pivot_table(figure, "case", "method", sort=False)
+
+
+def speeds(results: pd.DataFrame) -> pd.DataFrame:
+    sums = results.groupby("method", sort=False)[
+        ["fit_seconds", "predict_seconds", "test_rows"]
+    ].sum()
+    seconds = sums["fit_seconds"] / results["seed"].nunique()
+    return pd.DataFrame({"seconds": seconds, "rate": sums["test_rows"] / sums["predict_seconds"]})
 
 
 def overview(results: pd.DataFrame) -> pd.DataFrame:
-    """The mean over the seeds, ± their standard deviation."""
-    seeds = by_seed(results).groupby("method", sort=False)
-    mean, spread = seeds.mean(), seeds.std().fillna(0)
-    table = mean.map("{:.4f}".format) + " ± " + spread.map("{:.4f}".format)
-    return table.assign(
-        fit_seconds=mean["fit_seconds"].map("{:.1f}".format),
-        rows_per_second=mean["rows_per_second"].map(lambda rate: f"{float(f'{rate:.2g}'):,.0f}"),
-    )
+    """The mean over the cases, and the median in brackets."""
+    columns = {}
+    for figure in ("log_loss", "calibration", "multiaccuracy"):
+        cases = by_case(results, figure)
+        mean, median = (part.map("{:.4f}".format) for part in (cases.mean(), cases.median()))
+        columns[figure.replace("_", "-")] = mean + " (" + median + ")"
+    speed = speeds(results).loc[mean.index]
+    columns["seconds for all fits"] = speed["seconds"].map("{:.1f}".format)
+    columns["rows a second"] = speed["rate"].map(lambda rate: f"{float(f'{rate:.2g}'):,.0f}")
+    return pd.DataFrame(columns)
 
 
-def against_peers(results: pd.DataFrame) -> pd.DataFrame:
-    seeds, losses = by_seed(results), by_case(results, "log_loss")
-    ours, peer = seeds.loc[OURS], seeds.loc[PEER]
-    ratio, gain = ours / peer, losses[PEER] - losses[OURS]
-    rows = {
-        "mean log-loss below MCGrad": (gain.groupby("seed").mean(), 4),
-        "median log-loss below MCGrad": (gain.groupby("seed").median(), 4),
-        "cases with lower log-loss": ((gain > 0).groupby("seed").sum(), 0),
-        "calibration error / MCGrad's": (ratio["calibration"], 2),
-        "calibration error / isotonic's": ((ours / seeds.loc[ISOTONIC])["calibration"], 2),
-        "multiaccuracy error / MCGrad's": (ratio["multiaccuracy"], 2),
-        "worst excess cost": (ours["excess_cost"], 4),
-        "fit time / MCGrad's": (ratio["fit_seconds"], 2),
-        "rows per second / MCGrad's": (ratio["rows_per_second"], 1),
-    }
-    cells = {
-        name: {f"seed {seed}": f"{value:.{digits}f}" for seed, value in values.items()}
-        for name, (values, digits) in rows.items()
-    }
-    return pd.DataFrame(cells).T
+def against_the_stack(results: pd.DataFrame) -> pd.DataFrame:
+    losses = by_case(results, "log_loss")
+    gaps = losses.drop(columns=STACK).sub(losses[STACK], axis=0)
+    figures = {"mean": gaps.mean(), "median": gaps.median(), "worst case": gaps.max()}
+    lower = (gaps < 0).sum().map(f"{{}} of {len(gaps)}".format)
+    return pd.DataFrame(figures).map("{:+.4f}".format).assign(**{"cases lower": lower})
+
+
+def decisions(results: pd.DataFrame) -> pd.DataFrame:
+    """Our cost above each rival's, over the cases and the cost ratios."""
+    names = [name for name in results if name.startswith("cost ")]
+    costs = results.groupby(["method", "case"])[names].mean()
+    rows = {}
+    for rival in [name for name in (STACK, SPECIALISTS) if name in costs.index]:
+        gaps = (costs.loc[OURS] - costs.loc[rival]).stack()
+        figures = {"mean": gaps.mean(), "median": gaps.median(), "worst": gaps.max()}
+        rows[rival] = {name: f"{value:+.4f}" for name, value in figures.items()}
+        rows[rival]["worst at"] = ", ".join(gaps.idxmax())
+    return pd.DataFrame(rows).T
 
 
 def report(results: pd.DataFrame) -> str:
-    cases = by_case(results, "log_loss").groupby("case").mean().map("{:.4f}".format)
-    parts = [markdown(overview(results), "method"), markdown(cases, "log-loss")]
-    if {OURS, PEER, ISOTONIC} <= set(results["method"]):
-        parts.append(markdown(against_peers(results), OURS))
+    parts = [markdown(overview(results), "method")]
+    if {OURS, STACK} <= set(results["method"]):
+        parts.append(markdown(against_the_stack(results), "log-loss minus the stack's"))
+        parts.append(markdown(decisions(results), "our cost minus that of"))
+    parts.append(markdown(by_case(results, "log_loss").map("{:.4f}".format), "log-loss"))
     return "\n\n".join(parts)
 
 
-def plot(results: pd.DataFrame, limit: float = 0.05) -> Figure:
-    """Each case's log-loss relative to MCGrad's, one mark for each seed."""
+def plot(results: pd.DataFrame, limit: float = 0.03) -> Figure:
+    """Each case's log-loss relative to the stack's."""
     losses = by_case(results, "log_loss")
-    gaps = losses.sub(losses[PEER], axis=0)
-    names = list(gaps.index.unique("case"))
-    figure = Figure(figsize=(8, 1.7 + 0.27 * len(names)), layout="constrained")
-    axes = figure.subplots()
-    axes.axvline(0, color="black", linewidth=1, label=PEER)
-    places = gaps.index.get_level_values("case").map(names.index).to_numpy()
-    for method, color, marker in [(ISOTONIC, "#999999", "s"), (OURS, "#0072b2", "o")]:
-        shown = gaps[method].clip(-limit, limit)
-        axes.scatter(shown, places, s=26, c=color, marker=marker, alpha=0.75, label=method)
-    axes.set_yticks(range(len(names)), [name.replace("_", " ") for name in names])
+    gaps = losses.sub(losses[STACK], axis=0).clip(-limit, limit)
+    figure = Figure(figsize=(8, 1.5 + 0.22 * len(gaps)), layout="constrained")
+    axes, places = figure.subplots(), range(len(gaps))
+    axes.axvline(0, color="black", linewidth=1, label=STACK)
+    for method, (color, marker) in _PLOTTED.items():
+        if method in gaps:
+            axes.scatter(gaps[method], places, s=26, c=color, marker=marker, label=method, zorder=3)
+    axes.set_yticks(places, [name.replace("_", " ") for name in gaps.index])
     axes.invert_yaxis()
     axes.grid(axis="y", alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.set_xlabel(f"test log-loss minus MCGrad's (left is better; marks stop at ±{limit})")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    axes.set_xlabel(f"test log-loss minus the stack's (left is better; marks stop at {limit})")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
