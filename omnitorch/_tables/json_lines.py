@@ -18,12 +18,19 @@ from omnitorch._tables.table import PADDING
 from omnitorch._tables.text import line_blocks
 
 _BLOCK_CELLS = 2**18
+_OPENING = re.compile(r'\s*(\[\s*)?\{\s*("(\\.|[^"\\])*"\s*:|\})')
 _ONE_EACH = "JSON is read as JSON Lines, with one whole object on each line"
 
 
 def is_json(start: str) -> bool:
-    """Whether text starts as an object does, or a list of them."""
-    return re.match(r'\s*(\[\s*)?\{\s*("(\\.|[^"\\])*"\s*:|\})', start) is not None
+    """Whether its first lines are mostly objects, or it opens a larger JSON document.
+
+    One object above other text is a title, as some programs write above CSV.
+    """
+    lines = [line.strip() for line in start.strip().split("\n", 10)[:10] if line.strip()]
+    if sum(bool(_OPENING.match(line)) for line in lines) > len(lines) / 2:
+        return True
+    return bool(_OPENING.match(start)) and not lines[0].endswith("}")
 
 
 def json_types(path: Path, encoding: str) -> dict[str, pa.DataType]:

@@ -103,6 +103,7 @@ def test_json_lines_give_the_same_cells(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ("# exported today\n" + LINES, "line 1: .* not valid JSON"),
         (LINES[:-9], "line 3: .* not valid JSON"),
         (FRAME.to_json(orient="records"), "line 1: .* not an object"),
         (FRAME.to_json(orient="records", indent=2), "one whole object on each line"),

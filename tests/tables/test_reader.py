@@ -40,6 +40,7 @@ SAVED = {
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
     "title": 'Scores, "final", 2024\n\n' + CLEAN,
+    "JSON as a title": '{"version": 2}\n' + CLEAN,
     "padded title": "Scores;;;\ntarget;y;;\n;;;\n" + GERMAN,
     "separator line": "sep=;\n" + GERMAN,
     "empty rows": CLEAN.replace("Zoë", "\n,,,\n  \n,\nZoë") + "\n\n",
