@@ -91,7 +91,7 @@ class Merging(nn.Linear):
 
     def __init__(self):
         super().__init__(4, 1)
-        self.extra, self.merged = nn.Parameter(torch.full((1, 4), 0.7)), False
+        self.extra, self.merged = nn.Parameter(torch.full((1, 4), 7.3)), False
 
     def train(self, mode=True):
         if mode == self.merged:
