@@ -76,8 +76,8 @@ ArrayLike: TypeAlias = _Numbers | Sequence[_Nested]
 Columns: TypeAlias = ArrayLike | Mapping[str, object]
 """One column of numbers, an (N, K) matrix of them, or columns by name."""
 
-GroupColumns: TypeAlias = Columns | list[Any] | tuple[object, ...]
-"""Memberships as in `Columns`, or columns of labels, with a group for each label."""
+GroupColumns: TypeAlias = Columns | str | list[Any] | tuple[object, ...]
+"""Memberships as in `Columns`, or columns of labels or their names, with a group for each label."""
 
 Inputs: TypeAlias = ArrayLike | Sequence[object] | Mapping[str, Any]
 """A batch as the base model takes it. Several inputs are one tuple or one dict."""

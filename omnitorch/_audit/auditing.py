@@ -10,9 +10,9 @@ from omnitorch._audit.auditor import aligned_features, search
 from omnitorch._audit.bounds import regret_bound
 from omnitorch._audit.curves import trace
 from omnitorch._audit.findings import SignificanceTests
+from omnitorch._audit.grouping import read_group_columns
 from omnitorch._audit.records import LABELS, Finding
 from omnitorch._audit.report import Report
-from omnitorch._core import checks
 from omnitorch._measures import (
     Predictions,
     Tests,
@@ -52,9 +52,10 @@ def audit(
     Args:
         preds: (N,) probabilities, or logits with `from_logits`.
         target: the outcomes, 0 or 1. Rows whose target is `ignore_index` are left out.
-        features: (N, ...) numbers, in which an auditor searches for a violation.
-        groups: an (N, K) matrix of memberships, or a mapping from names to boolean masks or to
-            columns of labels, or a callable that gives either from `features`.
+        features: (N, ...) numbers or a frame, in which an auditor searches for a violation.
+        groups: names of columns of `features`; an (N, K) matrix of memberships; a frame, or a
+            mapping from names to boolean masks or to columns of labels; or a callable that gives
+            one of those from `features`. Continuous columns are cut into bands.
         competitors: other models' probabilities, as (N,), (N, K) or a mapping from names.
         weights: sampling weights. A row is one outcome however heavy, so their scale is immaterial.
         hypotheses: the auditor's class; by default `hypotheses.MLP()`.
@@ -70,12 +71,9 @@ def audit(
         raise ValueError(f"confidence must lie in [0.5, 0.999], not {confidence}")
     if hypotheses is not None and features is None:
         raise ValueError("hypotheses= is the auditor's class, and needs features=")
-    if callable(groups):
-        if features is None:
-            raise ValueError("groups= is a callable, so it needs features= to be called on")
-        groups = groups(features)
-    on_cpu = checks.convert(preds, "preds").cpu()
-    given = read_predictions(on_cpu, target, weights, from_logits, ignore_index)
+    given = read_predictions(preds, target, weights, from_logits, ignore_index, on_cpu=True)
+    features = given.ordered(features, "features")
+    groups = None if groups is None else read_group_columns(groups, features, given)
     checked_total(given.mass.sum())
     kept = slice(None) if given.mass.all() else given.mass > 0
     rows = given.select(kept)

@@ -1,6 +1,7 @@
 """Searching the features for a violation of multiaccuracy."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,19 +10,38 @@ from omnitorch._audit.bounds import margin
 from omnitorch._audit.findings import SignificanceTests
 from omnitorch._audit.records import Finding
 from omnitorch._core import checks
+from omnitorch._data import Flattener
+from omnitorch._frames import EncodedFrame, Encoder, Frame, is_frame
 from omnitorch._measures import Predictions, read_tests
+from omnitorch._messages import warn
 from omnitorch.hypotheses import MLP, HypothesisClass
-from omnitorch.typing import ArrayLike
 
 _TRAINING_ROWS = 100_000
 _SCORED_AT_ONCE = 2**14
 _NOTE = "Found by an auditor and scored on rows that it never saw: a lower bound for its class."
 
 
-def aligned_features(rows: Predictions, features: ArrayLike) -> Tensor:
+def aligned_features(rows: Predictions, features: Any) -> Tensor:
+    if is_frame(features):
+        features = _flattened(Frame(features))
+    elif isinstance(features, EncodedFrame):
+        features = _flat(features)
     values = torch.atleast_1d(checks.convert(features, "features"))
     values = checks.as_tensor(rows.aligned(values, "features"), "features")
     return values[:, None] if values.ndim == 1 else values
+
+
+def _flattened(frame: Frame) -> Any:
+    if frame.repeats_names:
+        return frame.native
+    return _flat(Encoder.learn(frame.names, frame.column, warn).encode(frame))
+
+
+def _flat(encoded: EncodedFrame) -> Tensor:
+    flat = Flattener.fit(encoded.numbers, encoded.codes)(encoded.numbers, encoded.codes)
+    if not flat.shape[1]:
+        raise ValueError("features has no column that the auditor can use")
+    return flat
 
 
 def search(

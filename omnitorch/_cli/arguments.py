@@ -19,6 +19,7 @@ Any key of the config is also an option. The common ones:
   --data.score COL           an existing model's predictions
   --data.scale SCALE         what the scores are: probs, percent or logits
   --data.weight COL          row weights
+  --data.ids COL             who each row is about; one id stays in one split
   --data.groups [COL,...]    columns whose groups must come out unbiased
   --data.ignore [COL,...]    columns that are not features
   --data.positive LABEL      the outcome that counts as 1
@@ -128,6 +129,11 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         metavar="FP:FN",
         help="add a 0/1 decision for these costs of a false positive and a false negative, each "
         "a number or a column; may be repeated",
+    )
+    parser.add_argument(
+        "--score",
+        metavar="COL",
+        help="the base model's scores, for a predictor that was fitted in Python with scores=",
     )
     parser.add_argument(
         "--keep",

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -14,8 +15,9 @@ from omnitorch._cli.arguments import UsageError
 from omnitorch._cli.report import comparison, write_report
 from omnitorch._messages import note, printable, quoted
 from omnitorch._tables import (
-    Encoder,
+    TableSource,
     check_output,
+    learn_encoder,
     learn_groups,
     locate,
     read_outcomes,
@@ -71,19 +73,16 @@ def _read(arguments: Namespace) -> tuple[dict[str, torch.Tensor], torch.Tensor, 
     options: dict[str, Any] = {"seed": arguments.seed}
     if arguments.weight:
         options["weights"] = torch.tensor(read_weights(table, arguments.weight))
+    source = TableSource(table, arguments.categorical)
     if arguments.group:
         options["groups"] = {
-            group.name: pd.Categorical.from_codes(group.codes(table), pd.Index(group.levels))
-            for group in learn_groups(table, arguments.group, arguments.categorical)
+            group.name: pd.Categorical.from_codes(
+                group.codes_of(group.read(source)), pd.Index(group.levels)
+            )
+            for group in learn_groups(source, arguments.group)
         }
     if arguments.feature:
-        encoder = Encoder.learn(
-            table,
-            slice(None),
-            score=None,
-            groups=[],
-            features=arguments.feature,
-            categorical=arguments.categorical,
-        )
-        options["features"] = torch.from_numpy(encoder.encode(table))
+        features = arguments.feature
+        encoder = learn_encoder(source, slice(None), score=None, groups=[], features=features)
+        options["features"] = replace(encoder, matrix=None).encode(source)
     return scores, torch.tensor(target), options

@@ -132,9 +132,10 @@ def _parse(options: list[str]) -> _Command:
 def _fit(command: _Command, inputs: list[Path]) -> None:
     config, model = command.config, command.config_init.model
     inputs = [*inputs, locate(config.data.path)]
+    on_matrix = False
     if config.ckpt_path:
         inputs.append(Path(config.ckpt_path))
-        _check_checkpoint(inputs[-1])
+        on_matrix = _was_fitted_on_matrix(inputs[-1])
     output = Path(config.output).expanduser() if config.output else None
     if output:
         check_output(output, inputs)
@@ -148,15 +149,18 @@ def _fit(command: _Command, inputs: list[Path]) -> None:
         seed=seed,
         base_steps=model.base_steps,
         stop_early=True,
+        on_matrix=on_matrix,
         hypotheses=model.hypotheses,
     )
     trainer.fit(job.module, datamodule=job, ckpt_path=config.ckpt_path)
 
 
-def _check_checkpoint(path: Path) -> None:
+def _was_fitted_on_matrix(path: Path) -> bool:
     check_file(path)
     try:
-        torch.load(path, map_location="meta", weights_only=True)["state_dict"]
+        state = torch.load(path, map_location="meta", weights_only=True)["state_dict"]
+        predictor = (state.get("_extra_state") or {}).get("predictor")
+        return predictor is not None and predictor["viewer"].get("frames") is None
     except Exception as error:  # The unpickler raises whatever the stray bytes lead it to.
         raise UsageError(f"{path} is not a checkpoint that a fit wrote") from error
 

@@ -77,7 +77,11 @@ class StopWhenFinished(Callback):
 
 
 class Job(OmniDataModule):
-    """The rows of the fit. Without scores, it trains a base network when the Trainer starts."""
+    """The rows of the fit. Without scores, it trains a base network when the Trainer starts.
+
+    The score, the groups and the base network are read from the table's matrix. So are the features
+    if ``on_matrix``, as they were in a checkpoint of version 1.
+    """
 
     def __init__(
         self,
@@ -86,14 +90,21 @@ class Job(OmniDataModule):
         seed: int,
         base_steps: int,
         stop_early: bool,
+        on_matrix: bool = False,
         **options: Any,
     ) -> None:
         x, y, weights = table.split("train")
-        super().__init__((x, y), weights=weights)
-        self.table, self.seed, self.options = table, seed, table.options | options
+        rows = x if on_matrix else table._encoded("train")
+        super().__init__((rows, y), weights=weights, ids=table.ids("train"))
+        self.table, self.seed, self.on_matrix = table, seed, on_matrix
+        self.options: dict[str, Any] = (
+            table.options | options | ({} if on_matrix else {"features": None})
+        )
         self.training: dict[str, Any] = {"steps": base_steps, "stop_early": stop_early}
         self.network = None
         if "model" not in self.options:
+            if not x.shape[1]:
+                raise TableError("a base network needs a column of numbers or of common labels")
             self.network = self.options["model"] = base_network.untrained(x.shape[1], seed)
         self._check_sizes()
         self.module = OmniModule(**self.options, seed=seed)
@@ -129,15 +140,17 @@ class Job(OmniDataModule):
     def finish(self, trainer: Trainer, output: Path) -> None:
         """Save the predictor, and print and log its test figures."""
         predictor = self.module.predictor.cpu()
-        self.table.attach(predictor)
+        if self.on_matrix:
+            self.table.attach(predictor)
         predictor.save(output)
         test = self.table.split("test")
         if len(test.y) and (test.weights is None or test.weights.any()):
             with torch.no_grad():
                 scores = self.options["model"](test.x)[:, 0].double()
-            tests = self.options["features"](test.x)
+            tests = self.table.options["features"](test.x)
             before = figures(scores if self.network is None else scores.sigmoid(), test, tests)
-            after = figures(predictor(test.x).double(), test, tests)
+            rows: Any = test.x if self.on_matrix else self.table._encoded("test")
+            after = figures(predictor(rows).double(), test, tests)
             print(f"{before_and_after(before, after, len(test.y))}\n")
             for logger in trainer.loggers:
                 for stage, found in (("before", before), ("after", after)):

@@ -1,7 +1,7 @@
 """Reading a user's data, in one direction: a container, then batches, then rows."""
 
 from omnitorch._data.batches import Prepare, read_batches
-from omnitorch._data.containers import batch_rows, is_whole
+from omnitorch._data.containers import batch_rows, is_whole, training_ids
 from omnitorch._data.flattening import Flattener
 from omnitorch._data.inputs import as_inputs, map_frames, map_tensors, tensors_in
 from omnitorch._data.layouts import (
@@ -36,5 +36,6 @@ __all__ = [
     "split_batch",
     "take",
     "tensors_in",
+    "training_ids",
     "with_logit",
 ]

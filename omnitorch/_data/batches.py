@@ -46,6 +46,7 @@ def read_batches(
         cut_frames: Whether a whole frame comes in several batches, rather than as one.
     """
     with together(ranks):
+        ids = containers.training_ids(data) if ids is None else ids
         options = {"weights": weights, "scores": scores, "ids": ids}
         given = {name: column for name, column in options.items() if column is not None}
         data, columns = containers.training_data(data), {}

@@ -154,6 +154,11 @@ def training_data(data: Any) -> Any:
     return data.train_dataloader()
 
 
+def training_ids(data: Any) -> Tensor | None:
+    """The ids that a `TableDataModule` has for its training rows."""
+    return getattr(data, "_training_ids", None)
+
+
 def collection_of(data: Any) -> Indexed | Stream:
     """The container for anything but whole columns."""
     if hasattr(data, "shape") or isinstance(data, str | bytes) or not _is_collection(data):

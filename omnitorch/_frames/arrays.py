@@ -34,7 +34,7 @@ def read_column(values: Any, name: str) -> Column:
         if values.dtype.kind in "biuf":
             return Column("number", values)
         if values.dtype.kind == "M":
-            return Column("date", values.astype("datetime64[s]"))
+            return Column("date", values)
     if hasattr(values, "categories"):
         return _coded(values.codes, values.categories, name)
     return _from_arrow(values, name)
@@ -83,7 +83,7 @@ def _from_arrow(values: Any, name: str) -> Column:
     if types.is_decimal(kind):
         return Column("number", np.asarray(array.cast(pa.float64())))
     if types.is_timestamp(kind) or types.is_date(kind):
-        times = array.to_numpy(zero_copy_only=False).astype("datetime64[s]")
+        times = array.to_numpy(zero_copy_only=False)
         return Column("date", times, zone=getattr(kind, "tz", None))
     if types.is_duration(kind) or types.is_time(kind):  # as seconds
         ticks = array.view(pa.int32() if kind.bit_width == 32 else pa.int64())

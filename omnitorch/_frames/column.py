@@ -15,6 +15,7 @@ Scale = Literal["probs", "percent", "logits"]
 
 # Unicode's white space, with the byte-order mark and the NUL that fixed-width exports leave.
 PADDING = " \t\n\r\v\f\0\xa0\u2007\u2009\u202f\u3000\ufeff"
+EXACT_IN_DOUBLE = 2**53
 BLANKS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat"])
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys([*BLANKS, "?", "-", ".", r"\n"], np.nan)
 _WHOLE = re.compile(r"(-?\d+)[.,]0{1,2}")
@@ -23,7 +24,7 @@ _DECIMAL_COMMA = re.compile(r"-?\d+,\d{1,2}")
 
 @dataclass(slots=True)
 class Column:
-    """Numbers, ``datetime64[s]`` times, or positions in ``labels``, where "" is a missing label."""
+    """Numbers, ``datetime64`` times, or positions in ``labels``, where "" is a missing label."""
 
     kind: Kind
     values: np.ndarray
@@ -77,7 +78,7 @@ def label_of(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return "" if value != value else str(int(value)) if value.is_integer() else str(value)
     if isinstance(value, np.datetime64):
-        return "" if np.isnat(value) else str(value).removesuffix("T00:00:00").replace("T", " ")
+        return "" if np.isnat(value) else str(np.datetime_as_string(value, "auto"))
     return "" if value is None else str(value)
 
 
@@ -129,9 +130,8 @@ def as_numbers(column: Column, name: str, offset: int = 0) -> np.ndarray:
     return values if column.gaps is None else np.where(column.gaps, np.nan, values)
 
 
-def measurements(source: Source, name: str) -> np.ndarray:
+def measurements(column: Column, name: str) -> np.ndarray:
     """A column as finite float64, with NaN for a gap."""
-    column = source.column(name, "number")
     values = as_numbers(column, name).astype(np.float64, copy=False)
     refuse_infinite(column, name, values)
     return values

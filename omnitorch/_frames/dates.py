@@ -50,7 +50,8 @@ def _parse(text: str, pattern: str) -> datetime | None:
 def wall_times(column: Column, name: str, zone: str | None, pattern: str) -> np.ndarray:
     """``datetime64[s]``. A time that has a zone is moved to ``zone``, if there is one."""
     if column.kind == "date":
-        return column.values if column.zone is None else _local(column.values, zone or column.zone)
+        times = column.values.astype("datetime64[s]")
+        return times if column.zone is None else _local(times, zone or column.zone)
     if column.kind == "number":
         if len(column.present()):
             raise TableError(f"column {quoted(name)} holds numbers, but must hold dates")

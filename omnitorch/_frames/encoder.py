@@ -148,10 +148,10 @@ class Encoder:
             numbers = numbers.clip(np.finfo(np.float32).min, np.finfo(np.float32).max)
         codes = np.empty((len(self.categories), rows), np.int64)
         for place, category in enumerate(self.categories):
-            codes[place] = category.codes(source)
+            codes[place] = category.codes_of(category.read(source))
         groups, start = np.zeros((rows, sum(self.group_widths)), np.float32), 0
         for group, width in zip(self.groups, self.group_widths, strict=True):
-            indicate(group.codes(source), groups[:, start:])
+            indicate(group.codes_of(group.read(source)), groups[:, start:])
             start += width
         return EncodedFrame(
             self,
@@ -167,7 +167,8 @@ class Encoder:
         def grow(own: Coded) -> Coded:
             if isinstance(own, Bands) or (free := self.room_of(own) - len(own.labels)) <= 0:
                 return own
-            new = [label for label in tidied(own.read(source)).labels if own.find(label) < 0]
+            found = tidied(own.labelled(own.read(source)))
+            new = [label for label in found.labels if own.find(label) < 0]
             return replace(own, labels=[*own.labels, *new[:free]]) if new else own
 
         categories, groups = list(map(grow, self.categories)), list(map(grow, self.groups))

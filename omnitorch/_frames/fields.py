@@ -80,7 +80,7 @@ class Scaled:
         return np.clip((values - self.mean) / self.spread, -1e6, 1e6)  # keeps float32 sums finite
 
     def read(self, source: Source) -> list[np.ndarray]:
-        values = measurements(source, self.name)
+        values = measurements(source.column(self.name, "number"), self.name)
         return [self.scale(values if self.flag else np.nan_to_num(values, nan=self.median))]
 
 
@@ -121,11 +121,14 @@ class Category:
         return [label or MISSING for label in self.labels]
 
     def read(self, source: Source) -> Column:
-        return as_labels(source.column(self.name, "category"))
+        return source.column(self.name, "category")
 
-    def codes(self, source: Source) -> np.ndarray:
+    def labelled(self, column: Column) -> Column:
+        return as_labels(column)
+
+    def codes_of(self, column: Column) -> np.ndarray:
         """Each row's position in ``labels``, or −1."""
-        column, exact = self.read(source), self._exact
+        column, exact = self.labelled(column), self._exact
         places = [exact[label] if label in exact else self.find(label) for label in column.labels]
         return np.array(places, dtype=np.int64)[column.values]
 
@@ -162,10 +165,11 @@ class Periods(Category):
     pattern: str
 
     def read(self, source: Source) -> Column:
-        column = source.column(self.name, "date")
-        return dates.periods(
-            dates.wall_times(column, self.name, self.zone, self.pattern), self.unit
-        )
+        return source.column(self.name, "date")
+
+    def labelled(self, column: Column) -> Column:
+        times = dates.wall_times(column, self.name, self.zone, self.pattern)
+        return dates.periods(times, self.unit)
 
 
 @dataclass(frozen=True)
@@ -190,8 +194,11 @@ class Bands:
     def gap_code(self) -> int:
         return len(self.cuts) + 1 if self.flag else -1
 
-    def codes(self, source: Source) -> np.ndarray:
-        values = measurements(source, self.name)
+    def read(self, source: Source) -> Column:
+        return source.column(self.name, "number")
+
+    def codes_of(self, column: Column) -> np.ndarray:
+        values = measurements(column, self.name)
         return np.where(np.isnan(values), self.gap_code, np.searchsorted(self.cuts, values))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from omnitorch._frames import dates
-from omnitorch._frames.column import Column, as_numbers, refuse_infinite, tidied
+from omnitorch._frames.column import EXACT_IN_DOUBLE, Column, as_numbers, refuse_infinite, tidied
 from omnitorch._frames.fields import (
     CALENDAR,
     PERIODS,
@@ -33,17 +33,19 @@ _YEARS = (1500, 2200)
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uid|uuid|guid|key|index|idx)$|^id[\W_]|^unnamed: \d+$)|[a-z]I[dD]$"
 )
+_SWAPPABLE = "its dates could have the day or the month first; write them as 2024-01-31"
 _SAMPLE_ROWS = 1024
-_EXACT_IN_DOUBLE = 2**53
 
 
 def learn_feature(
-    name: str, column: Column, tell: Tell, *, partial: bool = False
+    name: str, column: Column, tell: Tell, *, partial: bool = False, as_text: bool = False
 ) -> Number | Calendar | Category | None:
-    """The column's field, or None if it is left out. ``partial`` rows are only the first."""
-    if column.kind == "empty":
-        tell(f"column {quoted(name)} is left out: it has no values")
-        return None
+    """The column's field, or None if it is left out.
+
+    ``partial`` rows are only a stream's first. With ``as_text``, it is known to be a category.
+    """
+    if as_text:
+        return Category(name, list(tidied(column).labels))
     if column.kind != "number":
         text = column if column.kind == "date" else tidied(column)
         patterns = [dates.ISO] if text.kind == "date" else dates.patterns_of(list(text.labels))
@@ -64,9 +66,6 @@ def learn_feature(
     return Number(name, _offset(column.present()))
 
 
-_SWAPPABLE = "its dates could have the day or the month first; write them as 2024-01-31"
-
-
 def _is_identifier(name: str, column: Column) -> bool:
     """Labels that hardly repeat; or such whole numbers, if they count up or are named as keys."""
     if column.kind == "category":
@@ -78,7 +77,7 @@ def _is_identifier(name: str, column: Column) -> bool:
     if len(first) < _FEWEST_FOR_IDENTIFIER or values.dtype == bool or not _are_whole(first):
         return False
     low, high = float(values.min()), float(values.max())
-    if not high - low + 1 >= _DISTINCT_SHARE * len(values) and high < _EXACT_IN_DOUBLE:
+    if not high - low + 1 >= _DISTINCT_SHARE * len(values) and high < EXACT_IN_DOUBLE:
         return False
     named = bool(_IDENTIFIER_NAME.search(name))
     dense = high - low < _SPARSEST_COUNTER * len(values)
@@ -109,7 +108,7 @@ def _offset(values: np.ndarray) -> int:
     if values.dtype.kind not in "iu" or not len(values):
         return 0
     middle = int(np.sort(_sample(values))[len(_sample(values)) // 2])
-    return middle if abs(middle) > _EXACT_IN_DOUBLE else 0
+    return middle if abs(middle) > EXACT_IN_DOUBLE else 0
 
 
 def needs_double(field: Number, column: Column) -> bool:
@@ -124,7 +123,15 @@ def needs_double(field: Number, column: Column) -> bool:
     return kept < (1 if _are_whole(values) else _DISTINCT_SHARE)
 
 
-def learn_group(name: str, column: Column, tell: Tell, advice: str) -> Coded:
+def learn_group(
+    name: str,
+    column: Column,
+    tell: Tell,
+    advice: str,
+    *,
+    as_text: bool = False,
+    most: int | None = MOST_GROUPS,
+) -> Coded:
     """A group for each label, each period of dates, or each fifth of a column of many numbers."""
     if column.kind == "number" and _distinct(column.present()) > MOST_UNBANDED:
         refuse_infinite(column, name, column.values)
@@ -139,13 +146,13 @@ def learn_group(name: str, column: Column, tell: Tell, advice: str) -> Coded:
     text = column if column.kind == "date" else tidied(column)
     if text.kind == "date":
         return _learn_periods(name, text, dates.ISO)
-    patterns = dates.patterns_of(list(text.labels)) if len(text.labels) > MOST_UNBANDED else []
-    if len(patterns) == 1:
+    many = len(text.labels) > MOST_UNBANDED and not as_text
+    if many and len(patterns := dates.patterns_of(list(text.labels))) == 1:
         return _learn_periods(name, text, patterns[0])
-    if len(text.labels) > MOST_GROUPS:
+    if most is not None and len(text.labels) > most:
         raise TableError(
             f"group column {quoted(name)}: {len(text.labels):,} different values, and the limit "
-            f"is {MOST_GROUPS:,}; if it is an identifier or free text, leave it out"
+            f"is {most:,}; if it is an identifier or free text, leave it out"
         )
     tell_of_spellings(name, list(text.labels), tell)
     return Category(name, list(text.labels))

@@ -70,7 +70,7 @@ class Matrix:
                 if field.flag:
                     x[:, start + 1] = np.isnan(values)
             else:
-                indicate(field.codes(source), x[:, start:])
+                indicate(field.codes_of(field.read(source)), x[:, start:])
         return x
 
     def to_json(self) -> dict[str, Any]:

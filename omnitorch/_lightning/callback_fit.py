@@ -13,7 +13,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
 from omnitorch._core import seeded, together
-from omnitorch._data import Prepare, Rows, read_batches
+from omnitorch._data import Prepare, Rows, read_batches, training_ids
 from omnitorch._fit import AnchoredGame
 from omnitorch._lightning.datamodule import OmniDataModule, has_loader, repeatable
 from omnitorch._lightning.fit_state import FitState, ranks_of
@@ -69,6 +69,8 @@ class CallbackFit:
             data = data._data
         with isolate_rng(), seeded(self.state.seed):
             if isinstance(data, LightningDataModule):
+                if given["ids"] is None:
+                    given = {**given, "ids": training_ids(data)}
                 data = _held_out_loader(data, trainer)
             self._arguments = {"data": data, **given}
 

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader
 
 from omnitorch._core import seeded
-from omnitorch._data import Batch, is_whole, read_batches
+from omnitorch._data import Batch, is_whole, read_batches, training_ids
 from omnitorch._lightning.fit_state import fit_state_of, ranks_of
 from omnitorch.typing import ArrayLike, Data, Ids
 
@@ -149,6 +149,8 @@ class OmniDataModule(LightningDataModule):
             columns[name] = columns[name] if column is None else column
         if self._wrapped is None:
             return {"data": self._data, **columns}
+        if columns["ids"] is None:
+            columns["ids"] = training_ids(self._wrapped)
         return {"data": self._wrapped.train_dataloader(), "prepare": self._prepare, **columns}
 
     def _validated_on(self) -> list[dict[str, Any]]:

@@ -1,7 +1,8 @@
 """The command line's reader and encoder, for Python users."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -10,13 +11,23 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, StackDataset, TensorDataset
 
 from omnitorch._core import Columns
+from omnitorch._frames import (
+    BLANKS,
+    Column,
+    EncodedFrame,
+    Encoder,
+    Matrix,
+    Scale,
+    Score,
+    apart,
+    hash_ids,
+)
 from omnitorch._messages import TableError, quoted
 from omnitorch._predictor import Predictor
 from omnitorch._tables import (
-    Encoder,
-    Scale,
-    Score,
     Table,
+    TableSource,
+    learn_encoder,
     other_columns,
     read_outcomes,
     read_scores,
@@ -38,6 +49,8 @@ class Split(NamedTuple):
 class _Loaded(NamedTuple):
     encoder: Encoder
     splits: dict[str, Split]
+    encoded: dict[str, EncodedFrame]
+    ids: dict[str, Tensor]
 
 
 def _names(names: Names) -> list[str]:
@@ -48,7 +61,8 @@ class TableDataModule(LightningDataModule):
     """A table as batches: pairs (x, y) or, with a weight column, dicts of x, y and weights.
 
     A row of x holds the score as a probability, the group indicators, and the features. The rows
-    are split at random, with each outcome in the same proportion in every split.
+    are split at random, with each outcome in the same proportion in every split. Dates, and all but
+    the 100 commonest levels of a category, are not in x: to learn from those, fit on a frame.
 
     Args:
         path: A CSV, TSV, gzip or Parquet file, or omnitorch:adult for the bundled Adult table.
@@ -56,6 +70,8 @@ class TableDataModule(LightningDataModule):
         score: A column of an existing model's predictions, for rows that it was not trained on.
         scale: What the scores are.
         weight: A column of row weights.
+        ids: A column that says who or what each row is about. It is no feature, and the rows
+            with one id stay in one split.
         groups: Columns whose groups must come out unbiased.
         features: The feature columns. By default all but the target, the score and the weight.
         ignore: Columns that are not features.
@@ -78,6 +94,7 @@ class TableDataModule(LightningDataModule):
         score: str | None = None,
         scale: Scale = "probs",
         weight: str | None = None,
+        ids: str | None = None,
         groups: Names = None,
         features: Names = None,
         ignore: Names = None,
@@ -99,6 +116,7 @@ class TableDataModule(LightningDataModule):
                 f"not {test_fraction} and {base_fraction}"
             )
         self._path, self._target, self._weight = path, target, weight
+        self._ids = ids
         self._score = None if score is None else Score(score, scale)
         self._groups, self._categorical = _names(groups), _names(categorical)
         self._features = None if features is None else _names(features)
@@ -117,13 +135,31 @@ class TableDataModule(LightningDataModule):
             raise ValueError(f'the splits are "base", "train" and "test", not {name!r}')
         return self._loaded.splits[name]
 
+    def ids(self, name: SplitName) -> Tensor | None:
+        """A split's ids as `fit` takes them, or None without a column of ids."""
+        self.split(name)
+        return self._loaded.ids.get(name)
+
+    @property
+    def _training_ids(self) -> Tensor | None:
+        return self.ids("train")
+
+    @property
+    def _matrix(self) -> Matrix:
+        assert self._loaded.encoder.matrix is not None
+        return self._loaded.encoder.matrix
+
+    def _encoded(self, name: SplitName) -> EncodedFrame:
+        """A split's x with all levels, gaps and dates, as a frame gives them."""
+        return self._loaded.encoded[name]
+
     @property
     def options(self) -> dict[str, Any]:
         """The arguments with which `fit` or `OmniModule` find the parts of x.
 
         They are ``features`` and ``groups`` and, with a score column, ``model`` and ``output``.
         """
-        score, groups, width = self._loaded.encoder.edges
+        score, groups, width = self._matrix.edges
         options: dict[str, Any] = {
             "features": Columns(score if width > score else 0, width),
             "groups": Columns(score, groups) if groups > score else None,
@@ -132,13 +168,12 @@ class TableDataModule(LightningDataModule):
 
     def encode(self, path: FilePath) -> Tensor:
         """Another table's rows as x, in order. Columns are matched by name."""
-        encoder = self._loaded.encoder
-        rows = read_table(path, encoder.names, others=False, **self._reading)
-        return torch.from_numpy(encoder.encode(rows))
+        rows = read_table(path, self._matrix.names, others=False, **self._reading)
+        return torch.from_numpy(self._matrix.encode(TableSource(rows)))
 
     def attach(self, predictor: Predictor) -> None:
-        """Put the column encoding in a predictor, so that `omnitorch predict` can use its file."""
-        self._loaded.encoder.attach(predictor)
+        """Put the column encoding in a predictor, for `omnitorch predict` and for frames."""
+        predictor._extras["table"] = self._matrix.to_json()
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.split("train"), shuffle=True)
@@ -157,6 +192,7 @@ class TableDataModule(LightningDataModule):
         roles = [
             self._target,
             *_names(self._weight),
+            *_names(self._ids),
             *_names(self._score.name if self._score else None),
         ]
         inputs = [*self._groups, *(self._features or [])]
@@ -168,25 +204,31 @@ class TableDataModule(LightningDataModule):
         if self._score:
             read_scores(rows, self._score.name, self._score.scale, "data.scale")
         weights = None if self._weight is None else read_weights(rows, self._weight)
-        chosen = self._choose(y)
-        encoder = Encoder.learn(
-            rows,
+        source, ids = TableSource(rows, self._categorical), None
+        if self._ids is not None:
+            if rows.find(self._ids) in map(rows.find, inputs):
+                raise TableError(f"the ids {quoted(self._ids)} cannot also be a group or a feature")
+            ids = apart(hash_ids(_id_column(source, self._ids)), torch.arange(len(rows)))
+        chosen = self._choose(y, ids)
+        encoder = learn_encoder(
+            source,
             np.concatenate([chosen["base"], chosen["train"]]),
             score=self._score,
             groups=self._groups,
             features=self._feature_names(rows, roles),
-            categorical=self._categorical,
         )
-        x = encoder.encode(rows)
+        whole = encoder.encode(source)
+        encoded = {name: whole[torch.from_numpy(index)] for name, index in chosen.items()}
         splits = {
             name: Split(
-                torch.from_numpy(x[index]),
+                cast(Tensor, encoded[name].tensor),
                 torch.tensor(y[index], dtype=torch.float32),
                 None if weights is None else torch.tensor(weights[index], dtype=torch.float32),
             )
             for name, index in chosen.items()
         }
-        return _Loaded(encoder, splits)
+        own = {} if ids is None else {name: ids[index] for name, index in chosen.items()}
+        return _Loaded(encoder, splits, encoded, own)
 
     def _feature_names(self, rows: Table, roles: list[str]) -> list[str]:
         if self._features is None:
@@ -194,12 +236,22 @@ class TableDataModule(LightningDataModule):
         ignored = set(map(rows.find, self._ignore))
         return [name for name in self._features if rows.find(name) not in ignored]
 
-    def _choose(self, y: np.ndarray) -> dict[str, np.ndarray]:
-        """Each split's rows, in a random order."""
-        order = np.random.default_rng(self._seed % 2**64).permutation(len(y))
-        place = np.empty(len(y))  # From 0 to 1 among the rows with the same outcome.
-        for outcome in (0, 1):
-            same = y[order] == outcome
-            place[same] = (np.arange(same.sum()) + 0.5) / max(same.sum(), 1)
-        part = np.searchsorted(np.cumsum(list(self._fractions.values())), place)
+    def _choose(self, y: np.ndarray, ids: Tensor | None) -> dict[str, np.ndarray]:
+        """Each split's rows, in a random order. An id counts as positive if any of its rows is."""
+        generator = np.random.default_rng(self._seed % 2**64)
+        order = generator.permutation(len(y))
+        unit = np.arange(len(y)) if ids is None else np.unique(ids.numpy(), return_inverse=True)[1]
+        sizes, positive = np.bincount(unit), np.bincount(unit, y) > 0
+        units = order if ids is None else generator.permutation(len(sizes))
+        place = np.empty(len(sizes))  # From 0 to 1 among the rows with the same outcome.
+        for outcome in (False, True):
+            same = units[positive[units] == outcome]
+            place[same] = (sizes[same].cumsum() - sizes[same] / 2) / max(sizes[same].sum(), 1)
+        part = np.searchsorted(np.cumsum(list(self._fractions.values())), place[unit[order]])
         return {name: order[part == i] for i, name in enumerate([*self._fractions, "train"])}
+
+
+def _id_column(source: TableSource, name: str) -> Column:
+    """As text, which keeps every digit. NA and the like are missing ids."""
+    column = source.column(name, "category")
+    return replace(column, labels=["" if own.lower() in BLANKS else own for own in column.labels])

@@ -1,7 +1,7 @@
 """The sums and suprema behind the metric functions, the metric classes and the audit."""
 
 from omnitorch._measures.calibration import STATISTICS, measure
-from omnitorch._measures.groups import Tests, read_groups, read_tests
+from omnitorch._measures.groups import Tests, group_columns, read_groups, read_tests
 from omnitorch._measures.levels import (
     Levels,
     bin_index,
@@ -62,6 +62,7 @@ __all__ = [
     "checked_total",
     "decision_plan",
     "from_histogram",
+    "group_columns",
     "histograms",
     "hypothesis_plan",
     "loss_below",

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import checks
+from omnitorch._frames import Column, Frame, is_frame
 from omnitorch._measures.predictions import Name, Predictions
 
 _ENTRIES = 2**18  # entries of a matrix that are in float64 at one time
@@ -47,15 +48,28 @@ def read_tests(rows: Predictions, tests: Any, name: str = "tests") -> Tests:
     return Tests(names, checks.within(matrix, name, -1, 1))
 
 
+def group_columns(rows: Predictions, groups: Any) -> Any:
+    """Columns as a mapping from their names. A matrix of memberships stays as it is."""
+    groups = rows.ordered(groups, "groups")
+    if is_frame(groups):
+        frame = Frame(groups)
+        return {name: frame.series(name) for name in frame.names}
+    if isinstance(groups, Mapping):
+        return groups
+    nested = isinstance(groups, list | tuple) and groups and np.ndim(groups[0]) > 0
+    named = nested and all(isinstance(getattr(own, "name", None), str) for own in groups)
+    if named and any(np.asarray(own).dtype.kind not in "biuf" for own in groups):
+        return {own.name: own for own in groups}
+    if nested or getattr(groups, "ndim", 1) > 1:
+        return groups
+    return {getattr(groups, "name", None) or "group": groups}
+
+
 def read_groups(rows: Predictions, groups: Any) -> list[Tests]:
     """A matrix of memberships, one column of labels, or a mapping from names to columns."""
-    if hasattr(groups, "columns"):
-        groups = dict(groups.items())
+    groups = group_columns(rows, groups)
     if not isinstance(groups, Mapping):
-        nested = isinstance(groups, list | tuple) and groups and np.ndim(groups[0]) > 0
-        if nested or getattr(groups, "ndim", 1) > 1:
-            return [read_tests(rows, groups, "groups")]
-        groups = {getattr(groups, "name", None) or "group": groups}
+        return [read_tests(rows, groups, "groups")]
     if not groups:
         raise ValueError("groups is empty: it needs at least one column")
     return [_read_column(rows, str(name), column) for name, column in groups.items()]
@@ -63,10 +77,13 @@ def read_groups(rows: Predictions, groups: Any) -> list[Tests]:
 
 def _read_column(rows: Predictions, name: str, column: Any) -> Tests:
     """Booleans are one group. Anything else is labels, with a group for each."""
+    if isinstance(column, Column):
+        used, codes = np.unique(column.values, return_inverse=True)
+        return _by_label(rows, name, codes, [column.labels[place] for place in used])
     if isinstance(column, Tensor):
         column = column.detach().cpu()
         column = (checks.as_floats(column) if column.is_floating_point() else column).numpy()
-    if not hasattr(column, "dtype"):
+    if not hasattr(column, "ndim"):
         column = np.asarray(column)
     if column.ndim == 2 and column.shape[1] == 1:
         column = column[:, 0]
@@ -74,7 +91,10 @@ def _read_column(rows: Predictions, name: str, column: Any) -> Tests:
         raise ValueError(f"group {name!r} must have one value per row, not shape {column.shape}")
     if column.dtype == bool:
         return read_tests(rows, {name: column}, f"group {name!r}")
-    codes, labels = _factorize(column)
+    return _by_label(rows, name, *_factorize(column))
+
+
+def _by_label(rows: Predictions, name: str, codes: np.ndarray, labels: list[Any]) -> Tests:
     # Labels that print alike, such as None and NaN, are one group.
     places: dict[Name, int] = {}
     merged = [places.setdefault(f"{name}={_label(label)}", len(places)) for label in labels]

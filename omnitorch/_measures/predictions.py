@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import checks
+from omnitorch._frames import Frame, RowOrder, is_frame
 
 Name = str | int
 NO_ROWS = (
@@ -25,6 +26,7 @@ class Predictions:
     labels: Tensor
     weights: Tensor | None  # None when every row has weight 1
     ignored: Tensor | None = None
+    order: RowOrder | None = None
 
     def __len__(self) -> int:
         return len(self.preds)
@@ -50,6 +52,10 @@ class Predictions:
         weights = None if self.weights is None else self.weights[index]
         return Predictions(self.preds[index], self.labels[index], weights)
 
+    def ordered(self, values: Any, name: str) -> Any:
+        """Another per-row input, with pandas' rows in the order of the predictions' index."""
+        return values if self.order is None else self.order.align(values, name)
+
     def aligned(self, values: Tensor, name: str) -> Tensor:
         """Another per-row input, on the same device, with zeros in the ignored rows."""
         checks.same_length(preds=self.preds, **{name: values})
@@ -61,14 +67,15 @@ class Predictions:
     def named_columns(self, values: Any, name: str) -> tuple[list[Name], Tensor]:
         """Names and an (N, K) tensor from a matrix, a column, or a mapping or list of columns."""
         names: list[Name] | None = None
+        values = self.ordered(values, name)
         if isinstance(values, Mapping):
             names = [str(key) for key in values]
             matrix = self._stack(list(values.values()), name)
         elif _is_list_of_columns(values, len(self)):
             matrix = self._stack(values, name)
         else:
-            if hasattr(values, "columns"):
-                names = [str(key) for key in values.columns]
+            if is_frame(values):
+                names = [*Frame(values).names]
             matrix = checks.convert(values, name)
         if matrix.ndim < 2:
             matrix = matrix.reshape(-1, 1)
@@ -94,17 +101,25 @@ def _is_list_of_columns(values: Any, rows: int) -> bool:
 
 
 def read_predictions(
-    preds: Any, target: Any, weights: Any, from_logits: bool, ignore_index: int | None
+    preds: Any,
+    target: Any,
+    weights: Any,
+    from_logits: bool,
+    ignore_index: int | None,
+    *,
+    on_cpu: bool = False,
 ) -> Predictions:
     """Validate one batch. What an ignored row holds in its other inputs is not looked at."""
-    given = {"preds": preds, "target": target} | ({} if weights is None else {"weights": weights})
+    given = {"target": target} | ({} if weights is None else {"weights": weights})
+    order = RowOrder(preds, "preds")
+    given = {"preds": preds} | {name: order.align(values, name) for name, values in given.items()}
     columns = {
         name: checks.flatten(checks.convert(values, name), name).detach()
         for name, values in given.items()
     }
     checks.same_length(**columns)
     device = columns["preds"].device
-    if device.type == "mps":  # it has no float64
+    if on_cpu or device.type == "mps":  # which has no float64
         device = torch.device("cpu")
     columns = {name: column.to(device) for name, column in columns.items()}
     ignored = None
@@ -118,6 +133,7 @@ def read_predictions(
         checks.as_labels(columns["target"]),
         checks.as_weights(columns["weights"]).double() if "weights" in columns else None,
         ignored,
+        order,
     )
 
 

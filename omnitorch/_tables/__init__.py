@@ -1,11 +1,11 @@
 """Reading and writing table files, and encoding their columns as numbers."""
 
-from omnitorch._tables.columns import Scale, read_outcomes, read_scores, read_weights
-from omnitorch._tables.encoder import Encoder, Score, other_columns
-from omnitorch._tables.fields import Category, learn_groups
+from omnitorch._tables.columns import read_outcomes, read_scores, read_weights
+from omnitorch._tables.encoder import learn_encoder, learn_groups, other_columns
 from omnitorch._tables.header import fold
 from omnitorch._tables.numbers import read_numbers
 from omnitorch._tables.reader import ADULT, locate, read_chunks, read_table
+from omnitorch._tables.source import TableSource
 from omnitorch._tables.standard_input import STANDARD_INPUT
 from omnitorch._tables.table import Table
 from omnitorch._tables.text import check_file, find_encoding, line_blocks
@@ -14,15 +14,13 @@ from omnitorch._tables.writer import check_output, write_table
 __all__ = [
     "ADULT",
     "STANDARD_INPUT",
-    "Category",
-    "Encoder",
-    "Scale",
-    "Score",
     "Table",
+    "TableSource",
     "check_file",
     "check_output",
     "find_encoding",
     "fold",
+    "learn_encoder",
     "learn_groups",
     "line_blocks",
     "locate",

@@ -1,19 +1,15 @@
 """What a column means: outcomes, scores, weights, features or labels."""
 
 import re
-import unicodedata
-from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from omnitorch._frames import Kind, Scale, read_column, spelling, tidied
 from omnitorch._messages import TableError, listed, note, quoted, warn
 from omnitorch._tables.numbers import MISSING, NUMBER, holds_numbers, read_numbers
 from omnitorch._tables.table import Table, matches
-
-Scale = Literal["probs", "percent", "logits"]
-Kind = Literal["number", "category", "date", "empty"]
 
 _FEWEST_SCORES = 20
 _ANSWERS = {
@@ -26,32 +22,10 @@ _DATE = (
 )
 
 
-def _spelling(text: str) -> str:
-    """One spelling for labels that differ only in the program that saved them.
-
-    >>> [_spelling(text) for text in ("12.0", "0,5", "TRUE", "007")]
-    ['12', '0.5', 'true', '007']
-    """
-    if match := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text):
-        return match[1]
-    if re.fullmatch(r"-?\d+,\d{1,2}", text):
-        return text.replace(",", ".")
-    return text.lower() if text.lower() in ("true", "false") else unicodedata.normalize("NFC", text)
-
-
-def labels(table: Table, name: str, most: int | None = None) -> tuple[np.ndarray, list[str]]:
+def labels(table: Table, name: str) -> tuple[np.ndarray, list[str]]:
     """Each row's position in the column's sorted distinct labels, and those labels."""
-    text = table.text(name)
-    distinct = pc.unique(text)
-    if most is not None and len(distinct) > most:
-        raise TableError(
-            f"{table.path}, column {quoted(name)}: {len(distinct):,} different values, and the "
-            f"limit is {most:,}; if it is an identifier or free text, leave it out"
-        )
-    spelt = [_spelling(value) for value in distinct.to_pylist()]
-    positions = {label: position for position, label in enumerate(sorted(set(spelt)))}
-    codes = np.array([positions[label] for label in spelt], dtype=np.int32)
-    return codes[np.asarray(pc.index_in(text, distinct))], list(positions)
+    column = tidied(read_column(table.text(name), name))
+    return column.values, list(column.labels)
 
 
 def read_outcomes(table: Table, name: str, positive: str | None, option: str) -> np.ndarray:
@@ -76,7 +50,7 @@ def read_outcomes(table: Table, name: str, positive: str | None, option: str) ->
             f"is not 0/1, yes/no or true/false; say which of {usual} counts as 1 with {option}",
         )
         return (meant == "1")[codes].astype(np.float64)
-    chosen = meant == meaning(_spelling(positive.strip()))
+    chosen = meant == meaning(spelling(positive))
     if not chosen.any():
         raise TableError(
             f"{table.path}, column {quoted(name)}: no row has the {option} label "
@@ -121,13 +95,6 @@ def read_weights(table: Table, name: str) -> np.ndarray:
     table.refuse(name, ~np.isfinite(values) | (values < 0), "is not a weight of 0 or more")
     if not values.any():
         raise TableError(f"{table.path}, column {quoted(name)}: every weight is 0")
-    return values
-
-
-def measurements(table: Table, name: str, advice: str = "") -> np.ndarray:
-    """A numeric feature, with NaN for a missing value."""
-    values = read_numbers(table, name, advice)
-    table.refuse(name, np.abs(values) > 1e150, "is infinite or too large; empty the cell instead")
     return values
 
 

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from omnitorch._frames import PADDING
 from omnitorch._messages import TableError, counted, note, quoted
 from omnitorch._tables import limits
 from omnitorch._tables.header import Header
-from omnitorch._tables.table import PADDING
 from omnitorch._tables.text import count_lines, line_blocks
 
 _BLOCK_CHARACTERS = 2**22

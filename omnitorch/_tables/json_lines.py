@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from omnitorch._frames import PADDING
 from omnitorch._messages import TableError, quoted
 from omnitorch._tables.header import check_width
 from omnitorch._tables.records import as_column, cell_type, column_type
-from omnitorch._tables.table import PADDING
 from omnitorch._tables.text import line_blocks
 
 _BLOCK_CELLS = 2**18

@@ -3,6 +3,3 @@
 COLUMNS = 10_000
 CELL_CHARACTERS = 100_000
 LINE_CHARACTERS = 4 * 2**20
-CATEGORIES = 10_000  # Distinct values in one feature column.
-GROUPS = 1_000  # Over all group columns.
-ENCODED_WIDTH = 20_000

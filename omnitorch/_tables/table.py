@@ -8,11 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from omnitorch._frames import PADDING
 from omnitorch._messages import TableError, quoted
 from omnitorch._tables.header import find_column
-
-# Unicode's white space, with the byte-order mark and the NUL that fixed-width exports leave.
-PADDING = " \t\n\r\v\f\0\xa0\u2007\u2009\u202f\u3000\ufeff"
 
 
 @dataclass(frozen=True)

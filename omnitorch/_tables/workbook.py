@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from omnitorch._frames import PADDING
 from omnitorch._messages import TableError, counted, listed, note, quoted
 from omnitorch._tables.header import SEARCHED_ROWS, Header, check_width, fold, header_among
 from omnitorch._tables.records import LIKE_THOUSANDS, as_column, as_text, cell_type, column_type
-from omnitorch._tables.table import PADDING
 
 _MOST_ROWS = 2**20 - 1
 _MOST_CHARACTERS = 2**15 - 1

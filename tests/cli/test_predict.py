@@ -91,8 +91,8 @@ def test_mistakes(predictor, table):
         (lambda extras: extras["table"]["features"].pop(), "features"),
     ],
 )
-def test_the_stored_encoding_is_checked(predictor, table, damage, cause):
-    loaded = ot.load(predictor)
+def test_the_stored_encoding_is_checked(damage, cause):
+    loaded, table = ot.load(SAVED / "table_v1.safetensors"), SAVED / "table_v1.csv"
     loaded._extras = copy.deepcopy(loaded._extras)
     damage(loaded._extras)
     loaded.save("damaged.safetensors")

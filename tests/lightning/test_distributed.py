@@ -11,6 +11,9 @@ import torch.multiprocessing as mp
 from torch.utils.data import DistributedSampler
 
 import omnitorch as ot
+from omnitorch._core import Ranks
+from omnitorch._predictor import ModelAdapter, read_rows
+from tests.frames.cases import assert_same, native, patients
 
 from .cases import (
     TEST_X,
@@ -28,6 +31,9 @@ from .cases import (
 )
 
 DDP = {"strategy": "ddp", "devices": 2}
+FRAME, OUTCOMES, _ = patients(400)
+# In this order, each rank's share lacks some of the other's levels.
+FRAME = FRAME.assign(who=[f"p{row % 90}" for row in range(400)]).sort_values("ward")
 
 
 def counted(data, **options):
@@ -70,6 +76,14 @@ def work(rank, folder):
     torch.testing.assert_close(theirs.state_dict(), alone.state_dict(), rtol=0, atol=0)
     found["beside"] = callback.predictor(TEST_X)
 
+    frame = FRAME[own].iloc[:, :: 1 - 2 * rank]
+    adapter, options = ModelAdapter(groups="ward", flatten=False), {"ids": "who"}
+    rows = read_rows(adapter, (frame, OUTCOMES[own]), ranks=Ranks(rank, 2), **options)
+    found["frame rows"] = [*rows.view, rows.ids]
+    for name, data in (("frame", (frame, OUTCOMES[own])), ("whole frame", (FRAME, OUTCOMES))):
+        module = ot.OmniModule(hypotheses=small(), groups="ward", **options)
+        found[name] = fitted(module, data=data, max_epochs=1, **DDP).predictor(FRAME)
+
     with pytest.raises(ValueError, match="NaN") as caught:
         fitted(data=(X.index_fill(0, torch.tensor(7), torch.nan), Y), **DDP)
     found["error"] = str(caught.value)
@@ -99,6 +113,13 @@ def test_each_row_counts_once_and_all_ranks_end_as_well_as_one_process(ranks, ca
     hypotheses = ot.hypotheses.Stumps() if case == "stumps" else small()
     alone = ot.fit(base(), (X, Y), hypotheses=hypotheses, max_epochs=2)
     assert log_loss(lambda _: ranks[1][case][1]) == pytest.approx(log_loss(alone), abs=0.03)
+
+
+def test_ranks_encode_a_frame_as_one_process_does(ranks):
+    _, alone = native(FRAME, OUTCOMES, groups="ward", ids="who")
+    joined = map(torch.cat, zip(ranks[1]["frame rows"], ranks[0]["frame rows"], strict=True))
+    assert_same(joined, [*alone.view, alone.ids])
+    assert all(ranks[0][name].equal(ranks[1][name]) for name in ("frame", "whole frame"))
 
 
 def test_a_resumed_run_equals_an_unbroken_one(ranks):

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import omnitorch as ot
+from omnitorch._predictor import ModelAdapter, read_rows
 from tests.cli.conftest import loans
 
 
@@ -43,11 +44,29 @@ def test_nothing_is_left_out_or_retyped_in_silence(caplog):
     assert len(ot.TableDataModule("t.csv", "y", categorical="zip").split("test").y) == 60
 
 
-def test_an_identifier_is_refused_until_it_is_ignored():
-    loans(10_001).assign(who=[f"id{i}" for i in range(10_001)]).to_csv("t.csv", index=False)
-    with pytest.raises(ValueError, match=r"'who': 10,001 different values.*limit is 10,000"):
-        ot.TableDataModule("t.csv", "y").split("train")
-    assert len(ot.TableDataModule("t.csv", "y", ignore="WHO").split("train").y) == 8001
+def test_an_identifier_is_left_out_but_many_levels_are_not(caplog):
+    rows = np.arange(24_000)
+    frame = pd.DataFrame({"who": rows, "shop": rows // 2, "y": rows % 3 == 0})
+    frame.assign(who="id" + frame.who.astype(str), shop="s" + frame.shop.astype(str)).to_csv(
+        "t.csv", index=False
+    )
+    encoded = ot.TableDataModule("t.csv", "y", test_fraction=0)._encoded("train")
+    assert "'who' is left out" in caplog.text
+    assert encoded.codes.shape == (24_000, 1) and len(encoded.codes.unique()) == 12_000
+
+
+def test_rows_with_one_id_stay_in_one_split():
+    rng = np.random.default_rng(0)
+    who = rng.integers(400, size=2000)
+    frame = pd.DataFrame({"who": who, "mass": who + 1, "x": rng.random(2000), "y": who % 4 == 0})
+    frame.to_csv("t.csv", index=False)
+    data = ot.TableDataModule("t.csv", "y", weight="mass", ids="who", base_fraction=0.3)
+    splits = [data.split(name) for name in ("base", "train", "test")]
+    people = [set(split.weights.tolist()) for split in splits]
+    assert sum(map(len, people)) == len(set.union(*people)) == len(set(who))
+    assert [len(split.y) for split in splits] == pytest.approx([600, 1000, 400], abs=15)
+    assert splits[1].x.shape[1] == 1 and len(data.ids("train").unique()) == len(people[1])
+    assert len(read_rows(ModelAdapter(), data).ids.unique()) == len(people[1])
 
 
 def test_it_feeds_an_omnimodule():
