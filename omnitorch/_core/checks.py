@@ -9,17 +9,20 @@ from torch import Tensor
 
 from omnitorch._core.stored import tracing
 
-_MOST_DENSE_VALUES = 2**28
+_MOST_DENSE_VALUES = 2**27
 _EXACT_IN_FLOAT = 2**24
 
 
-def is_sparse(values: Any) -> bool:
-    """Whether it is one of SciPy's sparse matrices."""
-    return hasattr(values, "tocsr")
+def is_sparse(values: Any, *, tensors: bool = False) -> bool:
+    """Whether it is one of SciPy's sparse matrices or, with ``tensors``, one of torch's."""
+    if isinstance(values, Tensor):
+        return tensors and values.layout != torch.strided
+    return hasattr(type(values), "tocsr")
 
 
-def check_density(shape: tuple[int, ...], name: str) -> None:
-    if math.prod(shape) > _MOST_DENSE_VALUES:
+def check_density(values: Any, name: str) -> None:
+    """Refuse a sparse matrix or tensor whose dense form would not fit in memory."""
+    if is_sparse(values, tensors=True) and math.prod(shape := values.shape) > _MOST_DENSE_VALUES:
         raise ValueError(
             f"{name} is a sparse matrix of shape {tuple(shape)}, too large to make dense: pass "
             "fewer rows at a time or, in a fit, say with features= what the hypotheses should see, "
@@ -28,7 +31,7 @@ def check_density(shape: tuple[int, ...], name: str) -> None:
 
 
 def _dense(values: Any, name: str) -> np.ndarray:
-    check_density(values.shape, name)
+    check_density(values, name)
     return values.toarray()
 
 

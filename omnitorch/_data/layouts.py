@@ -203,13 +203,11 @@ def take(x: Any, rows: Tensor | slice) -> Any:
     return getattr(x, "iloc", x)[rows if plain else torch.as_tensor(rows).numpy()]
 
 
-def _is_sparse(leaf: Any) -> bool:
-    return checks.is_sparse(leaf) or getattr(leaf, "layout", torch.strided) != torch.strided
-
-
 def signature(batches: list[Batch]) -> str:
     """A digest of the batches' content."""
     leaves = [leaf for batch in batches for leaf in _leaves(batch._asdict(), "").values()]
-    leaves = [checks.convert(own, "x") if _is_sparse(own) else own for own in leaves]
+    leaves = [
+        checks.convert(own, "x") if checks.is_sparse(own, tensors=True) else own for own in leaves
+    ]
     texts = [str(np.asarray(leaf).tolist()) for leaf in leaves if not isinstance(leaf, Tensor)]
     return digest([leaf for leaf in leaves if isinstance(leaf, Tensor)], "".join(texts))

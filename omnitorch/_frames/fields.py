@@ -25,6 +25,7 @@ from omnitorch._messages import listed
 MISSING = "(missing)"
 CALENDAR = ("weekday", "month", "hour")
 PERIODS = ("day", "month", "quarter", "year")
+_BITS = {"false": "0", "true": "1"}
 _LEADING_ZEROS = re.compile(r"^0+(?=\d+$)")
 
 
@@ -152,8 +153,8 @@ class Category:
 
 
 def _parsed(label: str) -> str:
-    """What is left of a label after a CSV reader that guesses types: 02134 is 2134, NA a gap."""
-    return "" if label.lower() in BLANKS else _LEADING_ZEROS.sub("", label)
+    """What is left of a label after a change of type: 02134 is 2134, true is 1, NA is a gap."""
+    return "" if label.lower() in BLANKS else _LEADING_ZEROS.sub("", _BITS.get(label, label))
 
 
 @dataclass(frozen=True)

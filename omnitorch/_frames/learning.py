@@ -88,7 +88,17 @@ def _is_identifier(name: str, column: Column) -> bool:
         return distinct >= _DISTINCT_SHARE * len(values)
     # So many ties would a measurement with this range have, at the least. A counter has none.
     ties = len(values) ** 2 / (2 * (high - low + 1))
-    return distinct == len(values) and ties > 10 and not _YEARS[0] <= low <= high <= _YEARS[1]
+    return distinct == len(values) and ties > 10 and not _tell_time(values, low, high)
+
+
+def _tell_time(values: np.ndarray, low: float, high: float) -> bool:
+    """Whether they could be years, months like 202403 or days like 20240301."""
+    for limits in ((), (12,), (31, 12)):
+        unit = 100 ** len(limits)
+        if _YEARS[0] <= low // unit <= high // unit <= _YEARS[1]:
+            parts = [(values // 100**place % 100, most) for place, most in enumerate(limits)]
+            return all(1 <= part.min() <= part.max() <= most for part, most in parts)
+    return False
 
 
 def _are_whole(values: np.ndarray) -> bool:

@@ -15,7 +15,9 @@ from omnitorch._data import (
     View,
     batch_rows,
     is_column,
+    is_whole,
     numbering,
+    parts_of,
     read_batches,
     take,
 )
@@ -64,6 +66,9 @@ def read_rows(
 
     with torch.no_grad(), seeded(seed):
         given = {"weights": weights, "scores": scores, "ids": ids}
+        with together(ranks):
+            if adapter.features is None and is_whole(data):  # before its batches fill the memory
+                checks.check_density(parts_of(data)["x"], "x")
         stream = read_batches(data, **given, ranks=ranks, prepare=prepare, cut_frames=False)
         with together(ranks):
             for numbers, batch in stream:
