@@ -15,6 +15,8 @@ _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 def read_column(values: Any, name: str) -> Column:
     """One value for each row, in any container."""
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "biuf":
+        return Column("number", values)  # the usual case, ahead of the slower tests
     if isinstance(values, Tensor):
         values = (checks.as_floats(values) if values.is_floating_point() else values).numpy(
             force=True
@@ -23,7 +25,7 @@ def read_column(values: Any, name: str) -> Column:
         values = np.fromiter(values, object, len(values))
     elif hasattr(values, "iloc") or hasattr(values, "get_indexer"):  # a Series or an Index
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    elif hasattr(values, "to_arrow"):
+    elif hasattr(values, "to_arrow"):  # Polars
         values = values.to_arrow()
     if isinstance(values, np.ma.MaskedArray):
         return _from_arrow(values, name)

@@ -21,6 +21,7 @@ def is_frame(x: Any) -> bool:
     # The first test spares tensors the second, which asks every library in turn.
     return hasattr(type(x), "columns") and (
         nw.dependencies.is_pandas_dataframe(x)
+        or nw.dependencies.is_polars_dataframe(x)
         or nw.dependencies.is_polars_lazyframe(x)
         or _is_batch(x)
         or isinstance(nw.from_native(x, pass_through=True), nw.DataFrame)
@@ -40,7 +41,8 @@ class Frame:
             raise TypeError("the frame is lazy: call its collect() first")
         self.native = nw.dependencies.get_pyarrow().table(native) if _is_batch(native) else native
         self._pandas = nw.dependencies.is_pandas_dataframe(native)
-        self._keys = native.columns.tolist() if self._pandas else self._table.columns
+        keys = native.columns.tolist() if self._pandas else getattr(native, "column_names", None)
+        self._keys = list(native.columns) if keys is None else keys
         self.names = list(map(str, self._keys))
         self.shape = (len(native), len(self.names))
         self._places = {name: place for place, name in enumerate(self.names)}
@@ -100,7 +102,7 @@ class Frame:
     def series(self, name: str) -> Any:
         """A column as its library has it."""
         place = self.place(name)
-        return self.native.iloc[:, place] if self._pandas else self._table[name].to_native()
+        return self.native.iloc[:, place] if self._pandas else self.native[self._keys[place]]
 
     def column(self, name: str, wanted: Kind | None = None) -> Column:
         # Building a Series for each column would take most of the time of a one-row prediction.

@@ -8,13 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from omnitorch._core import Stored, as_matrix, checks, tracing
-from omnitorch._data import View, as_inputs, parts_of, tensors_in
+from omnitorch._core import Stored, checks, tracing
+from omnitorch._data import View, as_inputs, parts_of
 from omnitorch._frames import EncodedFrame, Frame, RowOrder
-from omnitorch._messages import listed
 from omnitorch._predictor import calling
 from omnitorch._predictor.estimators import is_classifier
-from omnitorch._predictor.fingerprints import answers_differ, fingerprint, matches, probe
+from omnitorch._predictor.fingerprints import fingerprint, probe
 from omnitorch._predictor.frames import FrameReader
 from omnitorch._predictor.framing import Wanted, learn_reader, named_groups, refuse_named_groups
 from omnitorch._predictor.keys import (
@@ -34,11 +33,11 @@ from omnitorch._predictor.logits import (
     read_scores,
     unit_share,
 )
+from omnitorch._predictor.matrices import as_features, as_groups, check_width
+from omnitorch._predictor.restoring import ROLES, restored_code
 from omnitorch._predictor.runner import Runner
 from omnitorch._predictor.settled import Settled, settled_from_state, settled_to_state
 from omnitorch.hypotheses import Finite, HypothesisClass
-
-_ROLES = ("model", "features", "groups")
 
 
 class ModelAdapter(Stored, tag="viewer"):
@@ -85,7 +84,7 @@ class ModelAdapter(Stored, tag="viewer"):
         super().__init__(model=model, features=features, groups=groups)
         self.output = "probs" if is_classifier(model) else output
         self.tails = tails
-        self._runners = {role: Runner(role) for role in _ROLES}
+        self._runners = {role: Runner(role) for role in ROLES}
         self.finite = hypotheses if isinstance(hypotheses, Finite) else None
         self.settled: Settled | None = None
         self.frames: FrameReader | None = None
@@ -105,7 +104,7 @@ class ModelAdapter(Stored, tag="viewer"):
     @property
     def wanted(self) -> Wanted:
         """What these arguments ask of a frame."""
-        code = {role: getattr(self, role) for role in _ROLES}
+        code = {role: getattr(self, role) for role in ROLES}
         code = {role: own for role, own in code.items() if not isinstance(own, str | None)}
         if self.features is None and self.finite is not None and self.finite.tests is not None:
             code["tests"] = self.finite._read
@@ -123,7 +122,7 @@ class ModelAdapter(Stored, tag="viewer"):
             groups=view.groups.shape[1],
             columns=columns if frames is None else frames.width,
             scored=scored,
-            fingerprints={role: fingerprint(getattr(self, role)) for role in _ROLES},
+            fingerprints={role: fingerprint(getattr(self, role)) for role in ROLES},
             keys=keys_of(x),
             unit_share=unit_share(view.logits),
             frames=frame_names(x) or None,
@@ -196,7 +195,7 @@ class ModelAdapter(Stored, tag="viewer"):
             matrix = self._read(features if matrix is None else matrix, logits)
         groups = matrix.new_zeros((matrix.shape[0], 0), dtype=torch.float32)
         if self.groups is not None:
-            groups = _as_groups(self._runners["groups"](self.groups, inputs("groups")))
+            groups = as_groups(self._runners["groups"](self.groups, inputs("groups")))
         elif frames is not None:
             groups = x.groups
         if logits is None:
@@ -207,8 +206,8 @@ class ModelAdapter(Stored, tag="viewer"):
             source = "the model's output" if scores is None else "scores"
             checks.same_length(**{source: logits, "features": matrix, "groups": groups})
             if self.settled is not None:
-                _check_width("features", matrix.shape[1], self.settled.features)
-                _check_width("groups", groups.shape[1], self.settled.groups)
+                check_width("features", matrix.shape[1], self.settled.features)
+                check_width("groups", groups.shape[1], self.settled.groups)
         return view
 
     def _check_inputs(self, x: Any, scores: Any) -> None:
@@ -225,7 +224,7 @@ class ModelAdapter(Stored, tag="viewer"):
             if not isinstance(x, Tensor) or (x.ndim != 2 and (x.ndim, columns) != (1, 1)):
                 found = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
                 raise ValueError(f"x must have shape (N, {columns} features), got {found}")
-            _check_width("features", x.shape[1] if x.ndim == 2 else 1, columns)
+            check_width("features", x.shape[1] if x.ndim == 2 else 1, columns)
 
     def _run_model(
         self, inputs: Callable[[str], Any], scores: Any, *, gaps: bool
@@ -262,16 +261,7 @@ class ModelAdapter(Stored, tag="viewer"):
         if self.finite is not None:
             return self.finite._read(features)
         double = None if self.settled is None else self.settled.double
-        if not isinstance(features, Mapping | tuple):
-            return as_matrix(features, "x" if self.features is None else "features", double=double)
-        parts = [as_matrix(part, "features", double=double) for part in tensors_in(features)]
-        if not parts:
-            raise ValueError(
-                "x holds no tensors: say with features= what the hypotheses should see"
-            )
-        if not tracing():
-            checks.same_length(**{f"input {i}": part for i, part in enumerate(parts)})
-        return torch.cat(parts, dim=1)
+        return as_features(features, "x" if self.features is None else "features", double=double)
 
     def train(self, mode: bool = True) -> Self:
         return self
@@ -293,7 +283,7 @@ class ModelAdapter(Stored, tag="viewer"):
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"output": self.output, "settled": settled_to_state(self.settled)}
         state |= {"tails": self.tails, "frames": self.frames, "named": list(self._named_groups)}
-        for role in _ROLES:
+        for role in ROLES:
             part = getattr(self, role)
             state[role] = part if _travels(part) else True
         # True marks the user's code, which `_restore` must be given.
@@ -302,34 +292,8 @@ class ModelAdapter(Stored, tag="viewer"):
 
     @classmethod
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
-        parts, settled = {}, settled_from_state(state["settled"])
-        named = dict.fromkeys(state.get("named", ()))
-        for role in _ROLES:
-            given, stored = supplied.get(role), state[role]
-            if role == "groups" and not (given is None or callable(given) or stored is True):
-                if list(named_groups(given)) != list(named):
-                    raise LookupError(f"its group columns are {listed(named) or 'none'}")
-                given = None
-            if stored is True and given is None:
-                raise LookupError(f"its {role} is code, which is never saved: pass it as {role}=")
-            if stored is None and given is not None:
-                raise LookupError(f"it was fitted without {role}=, so it cannot use one")
-            parts[role] = stored if given is None or isinstance(stored, str) else given
-            fitted = None if settled is None else settled.fingerprints
-            if fitted and given is not None and not matches(given, fitted[role]):
-                raise LookupError(
-                    f"it was fitted with a different {'base ' * (role == 'model')}{role}: "
-                    f"the weights of {role}= do not match"
-                )
-        if answers_differ(parts["model"], state["output"], settled):
-            raise LookupError(
-                "it was fitted with a different base model: model= gives other outputs"
-            )
-        finite = supplied.get("hypotheses") if state["finite"] else Finite()
-        if state["finite"] and (not isinstance(finite, Finite) or finite.tests is None):
-            raise LookupError("it was fitted with Finite(tests): pass the same hypotheses=")
-        hypotheses = None if state["finite"] is None else finite
-        adapter = cls(**parts, output=state["output"], hypotheses=hypotheses)
+        settled, named = settled_from_state(state["settled"]), dict.fromkeys(state.get("named", ()))
+        adapter = cls(**restored_code(state, settled, supplied), output=state["output"])
         adapter.settled, adapter.tails = settled, state.get("tails", "clamped")
         adapter.frames, adapter._named_groups = state.get("frames"), named
         return adapter
@@ -343,7 +307,7 @@ class ModelAdapter(Stored, tag="viewer"):
             "named": list(self._named_groups),
             "settled": settled_to_state(self.settled),
             "finite": {"tests": finite.tests} if type(finite) is Finite else finite,
-            **{role: getattr(self, role) for role in _ROLES},
+            **{role: getattr(self, role) for role in ROLES},
         }
 
     @classmethod
@@ -356,7 +320,7 @@ class ModelAdapter(Stored, tag="viewer"):
         adapter.frames = state.get("frames")
         adapter._named_groups = dict.fromkeys(state.get("named", ()))
         # Unchecked: a model that refers back to its predictor is not yet whole at this point.
-        for role in _ROLES:
+        for role in ROLES:
             setattr(adapter, role, state[role])
         return adapter
 
@@ -366,18 +330,3 @@ def _travels(part: Any) -> bool:
     if isinstance(part, Stored):
         return not any(isinstance(module, ModelAdapter) for module in part.modules())
     return part is None or isinstance(part, str)
-
-
-def _as_groups(values: Any) -> Tensor:
-    if isinstance(values, Mapping):
-        values = tuple(values.values())
-    parts = values if isinstance(values, tuple | list) else [values]
-    groups = torch.cat([as_matrix(part, "groups") for part in parts], dim=1).float()
-    return groups if tracing() else checks.within(groups, "groups", -1, 1)
-
-
-def _check_width(name: str, found: int, fitted: int) -> None:
-    if found != fitted:
-        raise ValueError(
-            f"wrong number of {name}: the predictor was fitted on {fitted}, but got {found}"
-        )
