@@ -1,6 +1,7 @@
 """A column of NumPy, pandas, Polars or Arrow as a `Column`."""
 
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ def read_column(values: Any, name: str) -> Column:
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     elif hasattr(values, "to_arrow"):  # Polars
         values = values.to_arrow()
+    if hasattr(values, "to_dense"):  # pandas' sparse type
+        values = values.to_dense()
     if isinstance(values, np.ma.MaskedArray):
         return _from_arrow(values, name)
     if isinstance(values, np.ndarray):
@@ -94,7 +97,7 @@ def _from_arrow(values: Any, name: str) -> Column:
 
 
 def _from_objects(values: Any, name: str) -> Column:
-    """Values of mixed or unusual types are labels, by their text."""
+    """Values of mixed or unusual types are labels, by their text, unless all are numbers."""
     seen: dict[Any, int] = {}
     try:
         codes = np.array([seen.setdefault(value, len(seen)) for value in values], dtype=np.int32)
@@ -103,7 +106,14 @@ def _from_objects(values: Any, name: str) -> Column:
             f"column {quoted(name)} holds neither numbers, labels nor dates ({error}); "
             "spread it over several columns, or leave it out"
         ) from None
+    if all(_is_gap(value) or _fits_float(value) for value in seen):
+        numbers = [np.nan if _is_gap(value) else float(value) for value in seen]
+        return Column("number", np.array(numbers, dtype=np.float64)[codes])
     return Column("category", codes, ["" if _is_gap(v) else _label(v) for v in seen])
+
+
+def _fits_float(value: Any) -> bool:
+    return isinstance(value, Real | np.bool_) and float(value) == value
 
 
 def _label(value: Any) -> str:

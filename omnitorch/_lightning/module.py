@@ -86,7 +86,8 @@ class OmniModule(LightningModule):
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
         """The predictor's probabilities. Before any fit, the base model's."""
         with self._in_float32():
-            return self._predict(self._adapter()(x, scores))
+            adapter = self._adapter()
+            return self._predict(adapter(*adapter.inputs_of(x, scores)))
 
     def configure_callbacks(self) -> list[Callback]:
         given = any(isinstance(c, APCALCallback) for c in getattr(self.trainer, "callbacks", ()))

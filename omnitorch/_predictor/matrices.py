@@ -26,7 +26,13 @@ def as_groups(values: Any) -> Tensor:
     if isinstance(values, Mapping):
         values = tuple(values.values())
     parts = values if isinstance(values, tuple | list) else [values]
-    groups = torch.cat([as_matrix(part, "groups") for part in parts], dim=1).float()
+    try:
+        groups = torch.cat([as_matrix(part, "groups") for part in parts], dim=1).float()
+    except ValueError as error:
+        error.add_note(
+            'For a group for each label of a frame\'s column, write groups=["its name"].'
+        )
+        raise
     return groups if tracing() else checks.within(groups, "groups", -1, 1)
 
 

@@ -99,6 +99,15 @@ def test_dates_whose_day_and_month_could_swap_are_left_out():
     assert adapter.column_names() == ([], [])
 
 
+@pytest.mark.parametrize(
+    "values",
+    [pd.arrays.SparseArray([1.0, 0, 2.5, None] * 5, fill_value=0), [True, 0, 2.5, pd.NA] * 5],
+)
+def test_sparse_columns_and_numbers_of_mixed_types_are_numbers(values):
+    features = native(pd.DataFrame({"n": values}))[1].view.features
+    np.testing.assert_array_equal(features[:4, 0], [1, 0, 2.5, np.nan])
+
+
 def test_other_types():
     frame = pd.DataFrame(
         {
