@@ -45,6 +45,10 @@ def first_feature():
     return linear(1.0, 0.0, 0.0, 0.0)
 
 
+def first_feature_of(x):
+    return x[:, 0]
+
+
 def network(seed=0):
     with torch.random.fork_rng():
         torch.manual_seed(seed)

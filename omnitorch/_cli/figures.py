@@ -1,11 +1,16 @@
 """The test figures that `fit` and `demo` print, before and after."""
 
+import textwrap
+from typing import Any
+
 from torch import Tensor
 
 from omnitorch import functional, losses
 from omnitorch._audit import format_number, format_table
 from omnitorch._lightning import Split
+from omnitorch._messages import printable
 
+_PARTS = {"anchor": "rescaling the scores", "direct tests": "each feature on its own"}
 _COSTS = ((1, 20), (1, 5), (1, 2), (1, 1), (2, 1), (5, 1))
 
 
@@ -39,3 +44,19 @@ def before_and_after(before: dict[str, float], after: dict[str, float], rows: in
         f"{format_table(lines)}\n\nLower is better. At a:b, a false positive costs a and a false "
         "negative b;\nevery decision in a column comes from the same probabilities."
     )
+
+
+def what_the_fit_found(summary: dict[str, Any]) -> str:
+    """A predictor's summary, for someone who has not read about its parts."""
+    lines = [[f"log-loss on the fit's {summary['rows']:,} rows, each held out in turn", ""]]
+    lines.append(["before", format_number(summary["log_loss_before"])])
+    lines += [
+        [f"  {_PARTS.get(name, name)}", f"{0.0 - gain:+.4f}"]
+        for name, gain in summary["added"].items()
+    ]
+    lines.append(["after", format_number(summary["log_loss_after"])])
+    moved = [f"{printable(name)} ({size:.3f})" for name, size in summary["features"].items()]
+    features = (
+        f"Features that moved the probabilities most, and by how much: {', '.join(moved[:5])}"
+    )
+    return format_table(lines) + (f"\n\n{textwrap.fill(features, 96)}" if moved else "")

@@ -14,7 +14,7 @@ from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm, TQDMProgres
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from omnitorch._cli import base_network
-from omnitorch._cli.figures import before_and_after, figures
+from omnitorch._cli.figures import before_and_after, figures, what_the_fit_found
 from omnitorch._lightning import (
     OmniDataModule,
     OmniModule,
@@ -138,11 +138,12 @@ class Job(OmniDataModule):
         network.load_state_dict(ranks_of(self.trainer).first(trained))
 
     def finish(self, trainer: Trainer, output: Path) -> None:
-        """Save the predictor, and print and log its test figures."""
+        """Save the predictor, print its summary, and print and log its test figures."""
         predictor = self.module.predictor.cpu()
         if self.on_matrix:
             self.table.attach(predictor)
         predictor.save(output)
+        print(f"{what_the_fit_found(predictor.summary)}\n")
         test = self.table.split("test")
         if len(test.y) and (test.weights is None or test.weights.any()):
             with torch.no_grad():

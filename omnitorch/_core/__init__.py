@@ -4,6 +4,7 @@ from omnitorch._core import checks
 from omnitorch._core.atomic import replacing
 from omnitorch._core.checks import as_matrix, check_count
 from omnitorch._core.digests import digest
+from omnitorch._core.log_loss import log_losses
 from omnitorch._core.ranks import ALONE, Ranks, together
 from omnitorch._core.seeds import borrowed_global_state, generator_for, seeded, uniform_like
 from omnitorch._core.stored import (
@@ -29,6 +30,7 @@ __all__ = [
     "checks",
     "digest",
     "generator_for",
+    "log_losses",
     "pack",
     "replacing",
     "seeded",

@@ -2,7 +2,7 @@
 
 from omnitorch._data.batches import Prepare, read_batches
 from omnitorch._data.containers import batch_rows, is_whole, training_ids
-from omnitorch._data.flattening import Flattener
+from omnitorch._data.flattening import Flattener, side_by_side
 from omnitorch._data.inputs import as_inputs, map_frames, map_tensors, tensors_in
 from omnitorch._data.layouts import (
     TUPLE_ADVICE,
@@ -33,6 +33,7 @@ __all__ = [
     "numbering",
     "parts_of",
     "read_batches",
+    "side_by_side",
     "split_batch",
     "take",
     "tensors_in",

@@ -50,14 +50,20 @@ class Flattener(Stored, tag="flattener"):
         return cls(fills, flagged, torch.cat([none, *categories]), torch.cat([none, *kept]))
 
     def forward(self, features: Tensor, codes: Tensor) -> Tensor:
-        gaps = features.isnan()
-        parts = [torch.where(gaps, self.fills.to(features.dtype), features)]
+        # Comparisons in place keep the type, which is several times quicker than with booleans.
+        gaps = features.clone().ne_(features)
+        parts = [features.nan_to_num(0.0).addcmul_(gaps, self.fills.to(features.dtype))]
         if len(self.flagged):
-            parts.append(gaps[:, self.flagged].to(features.dtype))
+            parts.append(gaps.index_select(1, self.flagged))
         if len(self.levels):
-            indicators = codes.T.contiguous()[self.categories] == self.levels[:, None]
-            parts.append(indicators.T.to(features.dtype))
-        return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+            by_category = codes.T.float().contiguous().index_select(0, self.categories)
+            parts.append(by_category.eq_(self.levels[:, None].float()).to(features.dtype).T)
+        return side_by_side(parts)
+
+
+def side_by_side(parts: list[Tensor]) -> Tensor:
+    """The columns of all these matrices, each in one run of memory, as the encodings read them."""
+    return torch.cat([part.T for part in parts]).T if len(parts) > 1 else parts[0]
 
 
 def _commonest(codes: Tensor, most: int, fewest: int) -> Tensor:

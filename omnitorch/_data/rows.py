@@ -23,13 +23,15 @@ class Rows:
     """Scaled to add up to the effective number of rows, (Σw)² / Σw², over all ranks."""
     ids: Tensor | None = None
     """(N,) int64 hashes, equal on every rank for rows with the same id."""
+    test_columns: int | None = None
+    """How many of the first features are a finite class's values, if it is one of several."""
 
     def __len__(self) -> int:
         return len(self.target)
 
     def to(self, device: torch.device) -> "Rows":
-        ids = None if self.ids is None else self.ids.to(device)
-        return Rows(self.view.to(device), self.target.to(device), self.weights.to(device), ids)
+        view, ids = self.view.to(device), None if self.ids is None else self.ids.to(device)
+        return Rows(view, self.target.to(device), self.weights.to(device), ids, self.test_columns)
 
 
 class RowCollector:

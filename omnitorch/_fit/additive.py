@@ -12,7 +12,7 @@ from torch import Tensor
 
 from omnitorch._core import Ranks, Stored
 from omnitorch._data import Rows
-from omnitorch._fit.anchor import Anchor, step_length
+from omnitorch._fit.anchor import Anchor, step_length, tail_slope
 from omnitorch._oracles import Encoded, Ramps, thinned
 
 _COARSE_BINS = 16
@@ -35,19 +35,12 @@ class _Family(IntEnum):
     SHORT = 0  # a column of at most `_SHORT_RAMPS` ramps
     CURVE = 1  # any other column's ramps
     TREND = 2  # the sum of a curve's ramps
-    TAILS = 3  # the anchor beyond its trunk, as a change from a slope of 1
-    FREE = 4  # the anchor's trunk and the constant
+    FREE = 3  # the anchor's trunk and the constant, whose variance stays as it starts
 
 
 _SHORT_RAMPS = 2
-_FIRST_VARIANCES = {
-    _Family.SHORT: 0.05,
-    _Family.CURVE: 0.05,
-    _Family.TREND: 0.05,
-    _Family.TAILS: 0.25,  # this and the next stay as they start
-    _Family.FREE: 10.0,
-}
-_ANCHOR_TERMS = [_Family.TAILS, _Family.FREE, _Family.FREE]
+_FIRST_VARIANCES = {_Family.SHORT: 0.05, _Family.CURVE: 0.05, _Family.TREND: 0.05, _Family.FREE: 10}
+_ANCHOR_TERMS = [_Family.FREE, _Family.FREE]
 _TRUNK_TERM, _CONSTANT_TERM = -2, -1
 
 
@@ -71,14 +64,14 @@ class Additive(Stored, tag="additive"):
         logits = self.terms[0] * anchor + self.terms[1] * self.anchor.trunk(anchor) + self.terms[2]
         return logits + self.heights @ self.ramps.rises(columns)
 
-    def blend(self, weight: float, offset: float) -> "Additive":
-        """anchor + weight · (self − anchor) + offset."""
-        terms = weight * self.terms + self.terms.new_tensor([1 - weight, 0, offset])
+    def blend(self, scale: float, weight: float, offset: float) -> "Additive":
+        """scale · anchor + weight · (self − anchor) + offset."""
+        terms = weight * self.terms + self.terms.new_tensor([scale - weight, 0, offset])
         return Additive(self.anchor, self.ramps, weight * self.heights, terms)
 
 
 class _Design(Stored):
-    """The ramps; the sum of each column's ramps, which is its trend; and the anchor's terms.
+    """The ramps; the sum of each column's ramps, which is its trend; the anchor's trunk; and 1.
 
     Rows are encoded without the trends, which `widen` and `narrow` account for afterwards.
     """
@@ -101,12 +94,8 @@ class _Design(Stored):
 
     def forward(self, columns: Tensor) -> Tensor:
         ramps = self.ramps(columns).T
-        anchored = self.anchor(columns[:, -1].float())[None]
-        terms = [self.tails(anchored), self.anchor.trunk(anchored), torch.ones_like(anchored)]
-        return torch.cat([ramps, *terms]).T
-
-    def tails(self, anchored: Tensor) -> Tensor:
-        return anchored - self.anchor.center - self.anchor.trunk(anchored)
+        trunk = self.anchor.trunk(self.anchor(columns[:, -1].float()))[None]
+        return torch.cat([ramps, trunk, torch.ones_like(trunk)]).T
 
     def widen(self, sums: Tensor) -> Tensor:
         """Sums over the encoded columns, along the last dimension, with the trends' put in."""
@@ -118,11 +107,11 @@ class _Design(Stored):
         own, trends, terms = coefficients.split([*self.trends.shape, len(_ANCHOR_TERMS)], dim=-1)
         return torch.cat([own + trends @ self.trends.T, terms], dim=-1)
 
-    def additive(self, coefficients: Tensor) -> Additive:
+    def additive(self, coefficients: Tensor, tails: float) -> Additive:
         own, terms = self.narrow(coefficients).to(self.ramps.scales).split(self.sizes)
-        heights, (tails, trunk, constant) = own * self.ramps.scales, terms
-        offset = constant - heights @ self.ramps.centers - (1 + tails) * self.anchor.center
-        terms = torch.stack([1 + tails, trunk - 1 - tails, offset])
+        heights, (trunk, constant) = own * self.ramps.scales, terms
+        offset = constant - heights @ self.ramps.centers - tails * self.anchor.center
+        terms = torch.stack([0 * offset + tails, trunk - tails, offset])
         return Additive(self.anchor, self.ramps, heights, terms)
 
 
@@ -130,11 +119,17 @@ class _Regression:
     """Newton's method on one design. Vectors over the design are float64, on the CPU."""
 
     def __init__(
-        self, design: _Design, rows: Rows, columns: Tensor, held_out: Tensor, ranks: Ranks
+        self,
+        design: _Design,
+        rows: Rows,
+        columns: Tensor,
+        offsets: Tensor,
+        held_out: Tensor,
+        ranks: Ranks,
     ) -> None:
         self.design, self.rows, self.held_out, self.ranks = design, rows, held_out, ranks
         self.inputs = Encoded(design, columns)
-        self.offsets = design.tails(design.anchor(rows.view.logits))
+        self.offsets = offsets
         self.variances = torch.tensor(
             [_FIRST_VARIANCES[family] for family in design.families.tolist()], dtype=torch.float64
         )
@@ -209,7 +204,7 @@ class _Regression:
         pooling = _POOLING + _POOLING_FOR_EACH_BLOCK * len(families) / evidence
         updated = (squares + pooling * pooled[families]) / (self.determined + pooling)
         self.variances = torch.where(
-            families >= _Family.TAILS, self.variances, updated.clamp(*_VARIANCE_RANGE)
+            families == _Family.FREE, self.variances, updated.clamp(*_VARIANCE_RANGE)
         )
 
 
@@ -222,12 +217,14 @@ def fit_additive(
     a second. ``held_out`` is (folds, N), and true where a row belongs to a fold. ``used`` says
     which columns get ramps, by default all.
     """
+    tails = tail_slope(rows, anchor, ranks)
+    offsets = tails * anchor.tails(anchor(rows.view.logits))
 
     def regression(bins: Tensor) -> _Regression:
         ramps = ranks.first(
             lambda: Ramps.fit(columns, bins=bins, budget=_BUDGET, variance=_RAMP_VARIANCE)
         )
-        return _Regression(_Design(anchor, ramps), rows, columns, held_out, ranks)
+        return _Regression(_Design(anchor, ramps), rows, columns, offsets, held_out, ranks)
 
     bins = torch.full((columns.shape[1],), _COARSE_BINS)
     if used is not None:
@@ -249,7 +246,7 @@ def fit_additive(
     fine.measure_curvature()
     fine.step(updates=0)
     logits = torch.cat([fine.without_each_fold(), fine.logits[None]])
-    return fine.design.additive(fine.coefficients), logits
+    return fine.design.additive(fine.coefficients, tails), logits
 
 
 def _fold_curvatures(inputs: Encoded, weights: Tensor, logits: Tensor, held_out: Tensor) -> Tensor:

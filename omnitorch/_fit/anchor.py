@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
 
-from omnitorch._core import Ranks, Stored
+from omnitorch._core import Ranks, Stored, log_losses
 from omnitorch._data import Rows
 from omnitorch._fit.reading import LINEAR_LOGITS, rescale
 from omnitorch._oracles import thinned
@@ -16,6 +15,7 @@ _TRUNK = 5.0
 _LIMIT = 24.0
 _LEAST_RATE = 1e-10
 _NARROW_SPREAD, _USUAL_SPREAD = 0.05, 3.0
+_TAIL_DOUBT = 1.0  # in log-likelihood
 _LEAST_GAIN = 4.0
 """The log-likelihood by which a rescaled logit must beat the logit as it is."""
 
@@ -49,6 +49,20 @@ class Anchor(Stored, tag="anchor"):
         """Without its tails, where a few wild logits would decide the slope for all the rows."""
         return (anchored - self.center).clamp(-_TRUNK, _TRUNK)
 
+    def tails(self, anchored: Tensor) -> Tensor:
+        return anchored - self.center - self.trunk(anchored)
+
+
+def tail_slope(rows: Rows, anchor: Anchor, ranks: Ranks) -> float:
+    """1 if the anchor's tails can stay as they are, or 0 if the rows would rather have less.
+
+    Newton's method cannot weigh them, since nearly certain rows have nearly no curvature.
+    """
+    anchored = anchor(rows.view.logits)
+    halved = anchored - anchor.tails(anchored) / 2
+    whole, half = ranks.sum(torch.stack([_total_loss(rows, anchored), _total_loss(rows, halved)]))
+    return float(whole <= half + _TAIL_DOUBT)
+
 
 def choose_scale(rows: Rows, ranks: Ranks) -> tuple[float, float]:
     """A shift and a scale for scores that are margins rather than logits, or else 0 and 1."""
@@ -70,7 +84,7 @@ def choose_scale(rows: Rows, ranks: Ranks) -> tuple[float, float]:
 
 
 def _total_loss(rows: Rows, logits: Tensor) -> Tensor:
-    return binary_cross_entropy_with_logits(logits, rows.target, rows.weights, reduction="sum")
+    return log_losses(logits, rows.target, rows.weights).sum()
 
 
 def step_length(

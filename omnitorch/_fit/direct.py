@@ -30,6 +30,7 @@ class FixedLearner(NamedTuple):
     term: Stored
     """From a prepared view to what the fit on all the rows adds to the logit."""
     values: Tensor
+    tuned_on_all_rows: bool = True
 
 
 class DirectTests:
@@ -48,21 +49,22 @@ class DirectTests:
         indicators = ranks.first(lambda: indicators_of(joint_codes, _JOINT_LEVELS))
         self.reader = Reader(indicators).to(held_out.device)
         columns, anchored = self.reader(view), anchor(view.logits)
-        wide = view.features.shape[1] > _JOINT_COLUMNS
-        used = self._screen(columns, anchored) if wide else None
+        weights = torch.cat([rows.weights * ~held_out, rows.weights[None]])
+        others, used, wide = [], None, view.features.shape[1] > _JOINT_COLUMNS
+        if wide or ranks.first(lambda: _continuous_columns(view.features)) > _RIDGE_COLUMNS:
+            term, values = fit_ridge(rows, anchor, weights, ranks)
+            others.append(FixedLearner("ridge", term, values[:-1], tuned_on_all_rows=False))
+            if wide:
+                used = self._screen(columns, anchored + (values[:-1] * held_out).sum(0))
         self.additive: Additive
         self.additive, logits = fit_additive(rows, columns, used, anchor, held_out, ranks)
         self._logits, self._effects = logits[-1], {}
-        self.curves = FixedLearner("curves", self.additive, logits[:-1] - anchored)
-        self.learners = [self.curves]
-        weights = torch.cat([rows.weights * ~held_out, rows.weights[None]])
         if apart:
             effects, values = fit_levels(rows, apart, anchor, logits, weights, ranks)
-            self.learners.append(FixedLearner("levels", effects.to(values.device), values[:-1]))
+            others.append(FixedLearner("levels", effects.to(values.device), values[:-1]))
             self._effects = dict(zip(apart, effects.table(view.codes).T, strict=True))
-        if wide or ranks.first(lambda: _continuous_columns(view.features)) > _RIDGE_COLUMNS:
-            term, values = fit_ridge(rows, anchor, weights, ranks)
-            self.learners.append(FixedLearner("ridge", term, values[:-1]))
+        self.curves = FixedLearner("curves", self.additive, logits[:-1] - anchored)
+        self.learners = [self.curves, *others]
 
     def level_scores(self) -> LevelTable | None:
         """Each level's mean logit, by which trees can split a category as they would a number."""
@@ -77,9 +79,12 @@ class DirectTests:
             scores[column] = (logit + effect * (count >= _SCORED_ROWS)) / (count + 1)
         return LevelTable.of(scores) if scores else None
 
-    def _screen(self, columns: Tensor, anchored: Tensor) -> Tensor:
-        """The columns whose value or size goes with the residuals, far beyond chance."""
-        rows, probs = self.rows, anchored.sigmoid()
+    def _screen(self, columns: Tensor, logits: Tensor) -> Tensor:
+        """The columns whose value or size goes with the residuals, far beyond chance.
+
+        They are chosen on all the rows, so one that chance let in would look good when held out.
+        """
+        rows, probs = self.rows, logits.sigmoid()
         residuals, variances = (
             rows.weights * (rows.target - probs),
             rows.weights * probs * (1 - probs),

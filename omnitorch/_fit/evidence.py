@@ -15,6 +15,7 @@ from omnitorch._core import Ranks, generator_for
 from omnitorch._data import Rows, View
 
 FOLDS = 4
+_FEWEST_IDS = 2 * FOLDS
 _FEW_COPIES = 16
 _LEAST_SURPRISE = math.log(50)
 """A repeat is this much commoner than it would be if the columns were independent."""
@@ -44,6 +45,16 @@ def find_clusters(rows: Rows) -> Clusters:
     while not torch.equal(joined := _least(copies, _least(ids, first)), first):
         first = joined[joined]
     return Clusters(first, _least(first, ids))
+
+
+def check_enough_ids(clusters: Clusters, ranks: Ranks) -> None:
+    seen = torch.zeros(_BUCKETS, dtype=torch.int32).index_fill_(0, _bucket(clusters.keys), 1)
+    count = int(ranks.sum(seen).count_nonzero())
+    if count < _FEWEST_IDS:
+        raise ValueError(
+            f"too few ids: at least {_FEWEST_IDS} are needed, got {count}. Rows that share an id "
+            "are one piece of evidence; for a column of a few kinds, use groups="
+        )
 
 
 def _least(kinds: Tensor, values: Tensor) -> Tensor:

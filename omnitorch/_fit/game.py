@@ -15,10 +15,11 @@ import torch
 
 from omnitorch._core import ALONE, Ranks, Stored, generator_for, pack, unpack
 from omnitorch._data import Rows
+from omnitorch._fit.averaging import final_weights
 from omnitorch._fit.groundwork import Groundwork
 from omnitorch._fit.head import AnchoredHead
 from omnitorch._fit.held_out_apcal import HeldOutAPCAL
-from omnitorch._fit.weak_learners import FoldLearner, OracleLearner, Status
+from omnitorch._fit.weak_learners import OracleLearner, Status
 from omnitorch._oracles import NeuralOracle, TreeOracle
 from omnitorch.hypotheses import HypothesisClass
 from omnitorch.losses import LossClass
@@ -108,8 +109,7 @@ class AnchoredGame:
                 self._call_afresh(learner)
             self._try_atom(learner)
         self.epochs += 1
-        self._measure_credits()
-        self._prepare_network()
+        self._end_move()
 
     @_exactly
     def rebase(self, rows: Rows) -> None:
@@ -118,8 +118,7 @@ class AnchoredGame:
         for learner in self.learners:
             learner.status = Status.STALE
         self._play_rounds(self.learners)
-        self._measure_credits()
-        self._prepare_network()
+        self._end_move()
 
     @_exactly
     def figures(self) -> dict[str, float]:
@@ -147,26 +146,23 @@ class AnchoredGame:
     @_exactly
     def head(self) -> AnchoredHead:
         """A copy that later epochs leave alone. A learner without weight is left out of it."""
-        forecaster, direct = self.forecaster, self.ground.direct
-        weights = forecaster.apcal.weights()
-        terms: list[tuple[FoldLearner, Stored | None]] = [
-            *((own, own.term) for own in direct.learners if own is not direct.curves),
-            *((own, own.term()) for own in self.learners),
+        direct, weights = self.ground.direct, self._final
+        parts: list[tuple[str, Stored | None]] = [
+            *((own.name, own.term) for own in direct.learners if own is not direct.curves),
+            *((own.name, own.term()) for own in self.learners),
         ]
-        kept = [
-            (term, forecaster.weight_of(learner))
-            for learner, term in terms
-            if term is not None and forecaster.has_weight(learner)
-        ]
-        offset = float(weights.tests[0]) + self._shift
+        terms = {
+            name: term for name, term in parts if term is not None and name in weights.learners
+        }
+        curves = weights.learners.get(direct.curves.name, 0.0)
         head = AnchoredHead(
             self.ground.preparer,
             direct.reader,
-            direct.additive.blend(forecaster.weight_of(direct.curves), offset),
+            direct.additive.blend(weights.anchor, curves, float(weights.tests[0])),
             weights.tests[1:].float(),
-            [term for term, _ in kept],
-            [weight for _, weight in kept],
-            forecaster.apcal.remap(weights),
+            list(terms.values()),
+            [weights.learners[name] for name in terms],
+            self.forecaster.apcal.remap(self.forecaster.apcal.weights()),
         )
         return copy.deepcopy(head).to(self.device)
 
@@ -195,8 +191,7 @@ class AnchoredGame:
             forecaster.play(16)
         self.rows, self.ground, self.learners, self.forecaster = rows, ground, learners, forecaster
         self.epochs = state["epochs"] if state else 0
-        self._measure_credits()
-        self._prepare_network()
+        self._end_move()
 
     def _learner(self, ground: Groundwork, name: str, members: HypothesisClass) -> OracleLearner:
         reader, place = ground.reader_for(members), list(self.hypotheses._named()).index(name)
@@ -228,7 +223,9 @@ class AnchoredGame:
         if learner.neural:
             learner.neural.train()
 
-    def _prepare_network(self) -> None:
+    def _end_move(self) -> None:
+        """Work out what `head` and a Trainer's next steps need, while all the ranks are here."""
+        self._final = final_weights(self.forecaster)
         for learner in self.learners:
             if learner.neural and learner.neural is self.neural:
                 learner.prepare_call(*self.forecaster.outlook(learner))
@@ -258,20 +255,3 @@ class AnchoredGame:
                 learner.correct(*self.forecaster.outlook(learner))
             self.forecaster.play(2)
         self.forecaster.play(12)
-
-    def _measure_credits(self) -> None:
-        """Set each learner's credit, and the shift that keeps the mean prediction where it was."""
-        rows, forecaster = self.ground.rows, self.forecaster
-        probs = forecaster.predictions()
-        variances = rows.weights * probs * (1 - probs)
-        first = second = torch.zeros_like(probs)
-        for learner in self.learners:
-            learner.measure_credit(variances)
-            played = forecaster.weight_of(learner) * forecaster.played(learner)
-            first, second = (
-                first + (learner.credit - 1) * played,
-                second + (learner.credit - 1) * played**2,
-            )
-        drift = variances @ (first + second * (0.5 - probs))
-        drift, total = self.ranks.sum(torch.stack([drift, variances.sum()])).tolist()
-        self._shift = -drift / total

@@ -94,7 +94,9 @@ class HeldOutAPCAL:
         scores = self.anchor + self.tests @ self.apcal.weights().tests.to(self.anchor)
         for own in (*self.direct, learner):
             scores = scores + self.weight_of(own) * own.values
-        return self._respond(scores), self.weight_of(learner)
+        # Without the thresholds' small steps, which would cost a search for every row and fold.
+        low, high = self.apcal.grid[[0, -1]].tolist()
+        return scores.sigmoid().clamp(low, high), self.weight_of(learner)
 
     def predictions(self, without: Sequence[FoldLearner] = ()) -> Tensor:
         """(N,), each from the copies that did not train on its row."""

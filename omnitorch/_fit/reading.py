@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import Stored
-from omnitorch._data import Flattener, View, with_logit
+from omnitorch._data import Flattener, View, side_by_side
 
+_CHUNK_ROWS = 4096
 LINEAR_LOGITS = 30.0
 """Beyond this a logit grows by its logarithm, which keeps the order and tames wild ones."""
 
@@ -29,7 +30,17 @@ class Preparer(Stored, tag="preparer"):
             view = view._replace(
                 features=features, logits=rescale(view.logits, self.shift, self.scale)
             )
-        return view._replace(features=with_logit(view))
+        logits = view.logits[:, None].to(view.features.dtype)
+        return view._replace(features=side_by_side([view.features, logits]))
+
+    def by_rows(self, view: View) -> View:
+        """The same, with each row in one run of memory, for a fit's random batches."""
+        first = self(view.take(slice(1))).features
+        features = first.new_empty(len(view.logits), first.shape[1])
+        for start in range(0, len(features), _CHUNK_ROWS):
+            rows = slice(start, start + _CHUNK_ROWS)
+            features[rows] = self(view.take(rows)).features
+        return view._replace(features=features, logits=features[:, -1].float().contiguous())
 
 
 def rescale(logits: Tensor, shift: float, scale: float) -> Tensor:
@@ -65,29 +76,27 @@ class LevelTable(Stored, tag="level_table"):
 
 
 class Reader(Stored, tag="reader"):
-    """The columns ``start:stop`` of a prepared view, after those that stand for its categories."""
+    """The columns ``:stop`` of a prepared view, after those that stand for its categories."""
 
     indicators: Flattener | None
     level_scores: LevelTable | None
-    start: int
     stop: int | None
 
     def __init__(
         self,
         indicators: Flattener | None = None,
         level_scores: LevelTable | None = None,
-        start: int = 0,
         stop: int | None = None,
     ) -> None:
-        super().__init__(indicators=indicators, level_scores=level_scores, start=start, stop=stop)
+        super().__init__(indicators=indicators, level_scores=level_scores, stop=stop)
 
     def forward(self, view: View) -> Tensor:
-        parts = [view.features[:, self.start : self.stop]]
+        parts = [view.features[:, : self.stop]]
         if self.level_scores is not None:
             parts.insert(0, self.level_scores(view.codes).to(view.features.dtype))
         if self.indicators is not None:
             parts.insert(0, self.indicators(view.features[:, :0], view.codes))
-        return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+        return side_by_side(parts)
 
 
 def indicators_of(codes: Tensor, most_levels: int) -> Flattener | None:

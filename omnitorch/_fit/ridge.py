@@ -6,9 +6,8 @@ step until the held-out loss rises.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
 
-from omnitorch._core import Ranks, Stored
+from omnitorch._core import Ranks, Stored, log_losses
 from omnitorch._data import Rows, View
 from omnitorch._fit.anchor import Anchor
 from omnitorch._oracles import Encoded, Standardized
@@ -84,9 +83,7 @@ class _Regressions:
         self.outputs = self.outputs + length * change
 
     def losses(self, outputs: Tensor, weights: Tensor) -> Tensor:
-        logits, target = self.start + outputs, self.target.expand_as(outputs)
-        each = binary_cross_entropy_with_logits(logits, target, weights, reduction="none")
-        return self.ranks.sum(each.sum(1))
+        return self.ranks.sum(log_losses(self.start + outputs, self.target, weights).sum(1))
 
     def _product(self, vectors: Tensor) -> Tensor:
         own, free = vectors.tensor_split([self.inputs.width], dim=1)

@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
 
+from omnitorch._core import log_losses
 from omnitorch._data import View
 from omnitorch._fit.game import AnchoredGame, exact_modes
 from omnitorch._oracles import thinned
@@ -23,7 +23,7 @@ def predictor_of(game: AnchoredGame, adapter: ModelAdapter) -> Predictor:
     head, ranks = game.head(), game.ranks
     names = [name for own in adapter.column_names() for name in own]
     with exact_modes(game.device):
-        losses = _log_losses(game, adapter.has_base)
+        losses = _losses_by_stage(game, adapter.has_base)
         features = ranks.first(lambda: _features_that_matter(head, game.rows.view, names))
     stages = list(losses.items())
     predictor = Predictor(adapter, head)
@@ -38,12 +38,12 @@ def predictor_of(game: AnchoredGame, adapter: ModelAdapter) -> Predictor:
     return predictor
 
 
-def _log_losses(game: AnchoredGame, has_base: bool) -> dict[str, float]:
+def _losses_by_stage(game: AnchoredGame, has_base: bool) -> dict[str, float]:
     """The held-out log-loss as the parts of the score come in, one after another."""
     forecaster, rows = game.forecaster, game.ground.rows
 
     def total(logits: Tensor) -> float:
-        each = binary_cross_entropy_with_logits(logits, rows.target, rows.weights, reduction="none")
+        each = log_losses(logits, rows.target, rows.weights)
         return float(game.ranks.sum(each.cpu().double().sum()))
 
     anchored = total(game.ground.anchored)

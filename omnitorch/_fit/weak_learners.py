@@ -3,7 +3,6 @@
 from enum import StrEnum
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
 from omnitorch._core import Ranks, Stored
@@ -13,14 +12,16 @@ from omnitorch._fit.reading import Reader
 from omnitorch._game import DOWAL, FrankWolfe
 from omnitorch._oracles import CrossEntropy, NeuralOracle, Oracle, TreeOracle
 
-_LARGEST_CREDIT = 1.5
-
 
 class FoldLearner(Protocol):
     """What APCAL weighs."""
 
     @property
     def name(self) -> str: ...
+
+    @property
+    def tuned_on_all_rows(self) -> bool:
+        """Whether its held-out values are a little optimistic, from penalties that saw them."""
 
     @property
     def values(self) -> Tensor:
@@ -36,12 +37,9 @@ class Status(StrEnum):
 
 
 class OracleLearner:
-    """A DOWAL for each fold, solved by Frank-Wolfe with the class's oracle.
+    """A DOWAL for each fold, solved by Frank-Wolfe with the class's oracle."""
 
-    Attributes:
-        credit: How much more weight the mean of the folds' copies deserves than one of them.
-    """
-
+    tuned_on_all_rows = False
     _preds: Tensor
     _gradient: Tensor
 
@@ -51,7 +49,7 @@ class OracleLearner:
         self.name, self.reader, self.oracle = name, reader, oracle
         self.rows, self.held_out, self.ranks = rows, held_out, ranks
         self.neural = oracle if isinstance(oracle, NeuralOracle) else None
-        self.status, self.credit = Status.ACTIVE, 1.0
+        self.status = Status.ACTIVE
         self.forget_atoms()
 
     @property
@@ -84,22 +82,9 @@ class OracleLearner:
         """Re-solve the coefficients of all the atoms."""
         self.solver.correct(self._labels(preds, weight))
 
-    def measure_credit(self, variances: Tensor) -> None:
-        """A held-out weight is shrunk for one copy's noise, most of which the mean does not have.
-
-        That noise shows in how far the copies that all trained on a row disagree about it.
-        """
-        folds, trained = len(self.values), ~self.held_out
-        means = (self.values * trained).sum(0) / (folds - 1)
-        noise = ((self.values - means).square() * trained).sum(0) / (folds - 2)
-        size = (self.values.square() * self.held_out).sum(0)
-        noise, size = self.ranks.sum(torch.stack([noise, size]) @ variances).tolist()
-        kept = 1 - (1 - 1 / folds) * noise / size if size else 1.0
-        self.credit = 1 / max(kept, 1 / _LARGEST_CREDIT)
-
     def term(self) -> AtomSum | None:
         """The mean of the folds' combinations, or None if it comes to nothing."""
-        coefficients = self.credit * self.solver.coefficients.T / len(self.values)
+        coefficients = self.solver.coefficients.T / len(self.values)
         used = coefficients.abs().amax(1) > 1e-7
         atoms = [atom for atom, use in zip(self.solver.atoms, used, strict=True) if use]
         encoder = self.oracle.inputs.encoder

@@ -72,10 +72,16 @@ def first_crossing(grid: Array, levels: Array, peaks: Array, scores: Array) -> C
     if isinstance(levels, Tensor) and levels.ndim == 2:
         low, high = levels.gather(1, lower), levels.gather(1, upper)
     else:
-        low, high = levels[lower], levels[upper]
+        low, high = _at(levels, lower), _at(levels, upper)
     # Beyond either end of the grid both points are that end, and the rise is 0.
     chance = (scores - low) / (high - low + (high == low))
-    return Crossing(grid[lower], grid[upper], chance.clip(0, 1))
+    return Crossing(_at(grid, lower), _at(grid, upper), chance.clip(0, 1))
+
+
+def _at(values: Array, places: Any) -> Array:
+    if isinstance(values, np.ndarray):
+        return values[places]
+    return values.index_select(0, places.flatten()).view_as(places)  # quicker than indexing
 
 
 class Remap(Stored, tag="remap"):

@@ -2,7 +2,7 @@
 
 Sampling makes a tree cheap, and makes the trees differ. Its splits are chosen on rows drawn in
 proportion to their pull, among some of the columns, and among every sixteenth cut from a random
-start. Its leaves are then fitted on all the rows.
+start, with a closer look around the best. Its leaves are then fitted on all the rows.
 """
 
 import math
@@ -17,8 +17,10 @@ from omnitorch._oracles.binning import BINS
 _STRIDE = 16
 _CELLS = BINS // _STRIDE + 1
 _COLUMN_SHARE, _FEWEST_COLUMNS, _MOST_COLUMNS = 0.7, 4, 12
-_ROW_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.12, 1500, 32_768
-_RIDGE = 1.0
+_DRAWS_FOR_ROOT, _MOST_DRAWS = 50, 32_768
+"""The rows drawn for a tree are so many times the square root of their number."""
+_LEAF_RIDGE, _SPLIT_RIDGE = 1.0, 4.0
+"""A split is chosen on drawn rows, whose sums are noisier."""
 _UNIT = 2**14
 """A drawn row's moments are counted in whole parts of this size, so their sums fit in 32 bits."""
 
@@ -43,7 +45,7 @@ class Grower:
         self.bins, self.depth, self.ranks = bins, depth, ranks
         self._shared, self._own = generator_for(seed), generator_for(seed, ranks.index)
         columns, rows = bins.shape
-        self._draws = min(max(int(_ROW_SHARE * rows), _FEWEST_DRAWS), _MOST_DRAWS, 2 * rows)
+        self._draws = min(int(_DRAWS_FOR_ROOT * rows**0.5), _MOST_DRAWS, 2 * rows)
         wanted = max(math.ceil(_COLUMN_SHARE * columns), _FEWEST_COLUMNS)
         self._width = min(wanted, _MOST_COLUMNS, columns)
         self._chances: Tensor | None = None
@@ -71,7 +73,7 @@ class Grower:
         slope, curvature = self.ranks.sum(sums)
         columns = offered.flatten()[places]
         self._chances.scatter_add_(1, columns.cpu(), self._chances.new_ones(columns.shape))
-        return Tree(columns, cuts, slope / (curvature + _RIDGE), leaf)
+        return Tree(columns, cuts, slope / (curvature + _LEAF_RIDGE), leaf)
 
     def _draw_rows(self, slopes: Tensor, curvatures: Tensor) -> _Drawn:
         """Systematic sampling, with weights that undo the unequal chances."""
@@ -106,19 +108,26 @@ class Grower:
         """For each copy and level, the split's row in the flattened ``bins``, and its cut."""
         copies, width, _ = bins.shape
         shifts = torch.randint(_STRIDE, (copies, width, 1), generator=self._shared).to(bins.device)
-        coarse = _take(bins, drawn.rows).short().add_(shifts.short()) >> _STRIDE.bit_length() - 1
-        cells, index = coarse.clone(), torch.empty_like(coarse, dtype=torch.int64)
-        firsts, coarse = torch.arange(copies, device=bins.device) * width, coarse.flatten(0, 1)
-        places, steps = [], []
+        fine = _take(bins, drawn.rows).short()
+        cells = (fine + shifts.short()) >> _STRIDE.bit_length() - 1
+        index, leaf = torch.empty_like(cells, dtype=torch.int64), torch.zeros_like(fine[:, 0])
+        firsts, fine = torch.arange(copies, device=bins.device) * width, fine.flatten(0, 1)
+        places, cuts = [], []
         for level in range(self.depth):
             best = self._gains(index.copy_(cells), drawn, 2**level).flatten(1).argmax(1)
-            places.append(firsts + best // (_CELLS - 1))
-            steps.append(best % (_CELLS - 1))
+            place = firsts + best // (_CELLS - 1)
+            cut = (best % (_CELLS - 1) + 1) * _STRIDE - 1 - shifts.flatten()[place]
+            column = fine.index_select(0, place)
+            lowest = (cut - _STRIDE // 2).clamp_(0, BINS - _STRIDE)
+            near = (column - lowest.short()[:, None]).clamp_(0, _CELLS - 1).add_(leaf)
+            cut = lowest + self._gains(near[:, None].long(), drawn, 2**level)[:, 0].argmax(1)
+            places.append(place)
+            cuts.append(cut)
             if level + 1 < self.depth:
-                right = coarse.index_select(0, places[-1]).gt_(steps[-1].short()[:, None])
-                cells.add_(right[:, None], alpha=_CELLS * 2**level)
-        place, step = torch.stack(places, dim=1), torch.stack(steps, dim=1)
-        return place, (step + 1) * _STRIDE - 1 - shifts.flatten()[place]
+                right = column.gt_(cut.short()[:, None]).mul_(_CELLS * 2**level)
+                leaf += right
+                cells += right[:, None]
+        return torch.stack(places, dim=1), torch.stack(cuts, dim=1)
 
     def _gains(self, cells: Tensor, drawn: _Drawn, leaves: int) -> Tensor:
         """(copies, columns, cuts): the gain of each split of all the leaves, up to a constant."""
@@ -127,7 +136,7 @@ class Grower:
         sums.scatter_add_(2, cells, drawn.moments.expand_as(cells))
         moments = self.ranks.sum(sums.view(torch.int32).float().mul_(drawn.scale))
         curvature, slope = (self._to_sides @ moments.view(-1, 2 * _CELLS).T).chunk(2)
-        gains = slope.square_().div_(curvature.add_(_RIDGE))
+        gains = slope.square_().div_(curvature.add_(_SPLIT_RIDGE))
         return gains.view(2, -1, copies, width, leaves).sum(0).sum(3).permute(1, 2, 0)
 
 

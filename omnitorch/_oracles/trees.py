@@ -5,21 +5,21 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
 
-from omnitorch._core import Ranks, Stored, generator_for, tracing
+from omnitorch._core import Ranks, Stored, generator_for, log_losses
 from omnitorch._oracles.atoms import as_atom
 from omnitorch._oracles.binning import bin_columns, place_cuts
 from omnitorch._oracles.contrasts import fit_contrasts
 from omnitorch._oracles.encoding import Encoded, thinned
+from omnitorch._oracles.forest import Forest
 from omnitorch._oracles.grower import Grower
 from omnitorch._oracles.oracle import Oracle
 from omnitorch.losses import LossClass
 
 _PLAIN_COUNT, _PLAIN_DEPTH, _PLAIN_RATE = 32, 4, 0.4
 """For a call without held-out rows, which nothing else would keep from learning noise."""
-_MOST_TREES, _DEPTH = 1000, 6
-_FIRST_RATE, _LAST_RATE, _RATE_RISE = 0.08, 0.3, 0.004
+_MOST_TREES, _DEPTH = 1000, 7
+_FIRST_RATE, _LAST_RATE, _RATE_RISE = 0.08, 0.26, 0.004
 """Faint patterns need small steps and end soon. Strong ones go on, and can take large ones."""
 _PATIENCE = 10
 _PROGRESS = 1e-4
@@ -28,39 +28,6 @@ _OVERRUN = 1.25
 """The copies' mean is less noisy than each, so it gains from more trees than one would."""
 _ATOM_SIZE = 0.1
 """Small enough for the squashing to leave a forest's rare large values in proportion."""
-_CACHED_VALUES = 2**17
-
-
-class Forest(Stored, tag="forest"):
-    """Oblivious trees: all the nodes of a level make the same split, so a leaf is a bit pattern.
-
-    ``columns`` and ``cuts`` are (copies, trees, depth), and ``leaves`` is (copies, trees, 2^depth).
-    """
-
-    columns: Tensor
-    cuts: Tensor
-    leaves: Tensor
-
-    def __init__(self, columns: Tensor, cuts: Tensor, leaves: Tensor) -> None:
-        super().__init__(columns=columns, cuts=cuts, leaves=leaves)
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        by_column = inputs.to(self.cuts.dtype).T.contiguous()
-        copies, trees, _ = self.cuts.shape
-        # So many trees at a time that their values stay in the processor's cache.
-        step = trees if tracing() else max(_CACHED_VALUES // (copies * len(inputs) + 1), 1)
-        parts = (part.split(step, dim=1) for part in (self.columns, self.cuts, self.leaves))
-        sums = [_sum_of_trees(by_column, *part) for part in zip(*parts, strict=True)]
-        return torch.stack(sums).sum(0).T
-
-
-def _sum_of_trees(by_column: Tensor, columns: Tensor, cuts: Tensor, leaves: Tensor) -> Tensor:
-    leaf = None
-    for column, cut in zip(columns.flatten(0, 1).T, cuts.flatten(0, 1).T, strict=True):
-        bit = by_column.index_select(0, column).gt_(cut[:, None])
-        leaf = bit if leaf is None else bit.add_(leaf, alpha=2)
-    assert leaf is not None
-    return leaves.gather(2, leaf.long().unflatten(0, leaves.shape[:2])).sum(1)
 
 
 class CrossEntropy(NamedTuple):
@@ -164,6 +131,4 @@ class _Watch:
         return self.trees >= max(self.best_trees + _PATIENCE, math.ceil(_OVERRUN * self.best_trees))
 
     def _total(self, logits: Tensor) -> float:
-        target, weights = self.loss.target, self.loss.weights
-        total = binary_cross_entropy_with_logits(logits, target, weights, reduction="sum")
-        return float(self.ranks.sum(total))
+        return float(self.ranks.sum(log_losses(logits, self.loss.target, self.loss.weights).sum()))

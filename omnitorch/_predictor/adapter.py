@@ -37,7 +37,7 @@ from omnitorch._predictor.matrices import as_features, as_groups, check_width
 from omnitorch._predictor.restoring import ROLES, restored_code
 from omnitorch._predictor.runner import Runner
 from omnitorch._predictor.settled import Settled, settled_from_state, settled_to_state
-from omnitorch.hypotheses import Finite, HypothesisClass
+from omnitorch.hypotheses import Finite, HypothesisClass, _finite_member
 
 
 class ModelAdapter(Stored, tag="viewer"):
@@ -85,7 +85,9 @@ class ModelAdapter(Stored, tag="viewer"):
         self.output = "probs" if is_classifier(model) else output
         self.tails = tails
         self._runners = {role: Runner(role) for role in ROLES}
-        self.finite = hypotheses if isinstance(hypotheses, Finite) else None
+        self.finite = _finite_member(hypotheses)
+        self.test_columns = None if self.finite is None or self.finite is hypotheses else 0
+        """Beside other classes, a finite one's values are so many of the first features."""
         self.settled: Settled | None = None
         self.frames: FrameReader | None = None
         self._named_groups, self._flatten = named, flatten
@@ -108,8 +110,9 @@ class ModelAdapter(Stored, tag="viewer"):
         code = {role: own for role, own in code.items() if not isinstance(own, str | None)}
         if self.features is None and self.finite is not None and self.finite.tests is not None:
             code["tests"] = self.finite._read
-        featured = self.features is None and "tests" not in code
-        return Wanted(code, featured, self._named_groups, self._flatten or self.finite is not None)
+        alone = self.finite is not None and self.test_columns is None
+        featured = self.features is None and not ("tests" in code and alone)
+        return Wanted(code, featured, self._named_groups, self._flatten or alone)
 
     def settle(self, view: View, x: Any, *, scored: bool, frames: FrameReader | None) -> None:
         """Remember the model's weights, and the shape of these rows and of their inputs ``x``."""
@@ -133,10 +136,13 @@ class ModelAdapter(Stored, tag="viewer"):
     def column_names(self) -> tuple[list[str], list[str]]:
         """The user's name for each column of a view's features, and of its codes."""
         assert self.settled is not None
+        tests = [f"tests[{i}]" for i in range(self.test_columns or 0)]
         if self.frames is not None and self.frames.featured:
-            return self.frames.column_names()
-        own = self.features is None and self.finite is None and not self.settled.keys
-        return [f"{'x' if own else 'features'}[{i}]" for i in range(self.settled.features)], []
+            numbers, categories = self.frames.column_names()
+            return [*tests, *numbers], categories
+        own = self.features is None and (self.finite is None or tests) and not self.settled.keys
+        places = range(self.settled.features - len(tests))
+        return [*tests, *(f"{'x' if own else 'features'}[{i}]" for i in places)], []
 
     def inputs_of(self, x: Any, scores: Any) -> tuple[Any, Any]:
         """The inputs and scores in a batch, which may be a dict as in the fit, target and all."""
@@ -189,10 +195,10 @@ class ModelAdapter(Stored, tag="viewer"):
             features = self._runners["features"](self.features, inputs("features"))
         elif frames is not None and frames.featured:
             matrix, codes = frames.features(x)
+            features = inputs("tests") if self.finite and self.finite.tests else matrix
         elif self.features is None:
             features = inputs("tests")
-        if matrix is None or self.finite is not None:
-            matrix = self._read(features if matrix is None else matrix, logits)
+        matrix = self._read(features, matrix, logits)
         groups = matrix.new_zeros((matrix.shape[0], 0), dtype=torch.float32)
         if self.groups is not None:
             groups = as_groups(self._runners["groups"](self.groups, inputs("groups")))
@@ -255,13 +261,22 @@ class ModelAdapter(Stored, tag="viewer"):
                 check_later_logits(scores, self.settled.unit_share)
         return as_logits(scores, self.output, self.tails, eager=eager)
 
-    def _read(self, features: Any, logits: Tensor | None) -> Tensor:
+    def _read(self, features: Any, matrix: Tensor | None, logits: Tensor | None) -> Tensor:
+        """What the hypotheses read. ``matrix`` is a frame's numbers, if those are the features."""
         if features is None and logits is not None:
             return logits.new_zeros(logits.shape[0], 0)
-        if self.finite is not None:
+        if self.finite is not None and self.test_columns is None:
             return self.finite._read(features)
-        double = None if self.settled is None else self.settled.double
-        return as_features(features, "x" if self.features is None else "features", double=double)
+        if matrix is None:
+            name = "x" if self.features is None else "features"
+            double = None if self.settled is None else self.settled.double
+            matrix = as_features(features, name, double=double)
+        if self.finite is None:
+            return matrix
+        tests = self.finite._read(features)
+        if self.settled is None:
+            self.test_columns = tests.shape[1]
+        return torch.cat([tests.to(matrix), matrix], dim=1)
 
     def train(self, mode: bool = True) -> Self:
         return self
@@ -283,6 +298,7 @@ class ModelAdapter(Stored, tag="viewer"):
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"output": self.output, "settled": settled_to_state(self.settled)}
         state |= {"tails": self.tails, "frames": self.frames, "named": list(self._named_groups)}
+        state["test_columns"] = self.test_columns
         for role in ROLES:
             part = getattr(self, role)
             state[role] = part if _travels(part) else True
@@ -296,6 +312,7 @@ class ModelAdapter(Stored, tag="viewer"):
         adapter = cls(**restored_code(state, settled, supplied), output=state["output"])
         adapter.settled, adapter.tails = settled, state.get("tails", "clamped")
         adapter.frames, adapter._named_groups = state.get("frames"), named
+        adapter.test_columns = state.get("test_columns")
         return adapter
 
     def _pickled(self) -> dict[str, Any]:
@@ -303,6 +320,7 @@ class ModelAdapter(Stored, tag="viewer"):
         return {
             "output": self.output,
             "tails": self.tails,
+            "test_columns": self.test_columns,
             "frames": self.frames,
             "named": list(self._named_groups),
             "settled": settled_to_state(self.settled),
@@ -317,7 +335,7 @@ class ModelAdapter(Stored, tag="viewer"):
             output=state["output"], hypotheses=finite, tails=state.get("tails", "clamped")
         )
         adapter.settled = settled_from_state(state["settled"])
-        adapter.frames = state.get("frames")
+        adapter.frames, adapter.test_columns = state.get("frames"), state.get("test_columns")
         adapter._named_groups = dict.fromkeys(state.get("named", ()))
         # Unchecked: a model that refers back to its predictor is not yet whole at this point.
         for role in ROLES:

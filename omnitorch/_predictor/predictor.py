@@ -16,7 +16,7 @@ from omnitorch._predictor.file import write_file
 from omnitorch.losses import _as_loss
 from omnitorch.typing import ArrayLike, FilePath, Inputs, LossLike
 
-_CHUNK_ROWS = 2048
+_CHUNK_ROWS, _CHUNK_VALUES = 8192, 2**21
 
 
 class Head(Stored):
@@ -33,9 +33,10 @@ class Head(Stored):
 def in_chunks(predict: Callable[[View], Tensor], view: View, head: Head) -> Tensor:
     """Predict on the head's device, for so few rows at a time that memory stays bounded."""
     device = next(head.buffers()).device
-    starts = range(0, max(len(view.logits), 1), _CHUNK_ROWS)
+    size = min(_CHUNK_ROWS, 1 + _CHUNK_VALUES // (1 + view.features.shape[1]))
+    starts = range(0, max(len(view.logits), 1), size)
     with torch.autocast(device.type, enabled=False):
-        return torch.cat([predict(view.take(slice(i, i + _CHUNK_ROWS)).to(device)) for i in starts])
+        return torch.cat([predict(view.take(slice(i, i + size)).to(device)) for i in starts])
 
 
 class Predictor(Stored, tag="predictor"):

@@ -7,7 +7,7 @@ from omnitorch._messages import listed
 from omnitorch._predictor.fingerprints import answers_differ, matches
 from omnitorch._predictor.framing import named_groups
 from omnitorch._predictor.settled import Settled
-from omnitorch.hypotheses import Finite
+from omnitorch.hypotheses import Finite, _finite_member
 
 ROLES = ("model", "features", "groups")
 
@@ -36,7 +36,7 @@ def restored_code(
             )
     if answers_differ(parts["model"], state["output"], settled):
         raise LookupError("it was fitted with a different base model: model= gives other outputs")
-    finite = supplied.get("hypotheses") if state["finite"] else Finite()
-    if state["finite"] and (not isinstance(finite, Finite) or finite.tests is None):
+    finite = _finite_member(supplied.get("hypotheses")) if state["finite"] else Finite()
+    if state["finite"] and (finite is None or finite.tests is None):
         raise LookupError("it was fitted with Finite(tests): pass the same hypotheses=")
     return {**parts, "hypotheses": None if state["finite"] is None else finite}

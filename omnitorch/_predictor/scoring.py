@@ -1,5 +1,6 @@
 """Reading a user's data once: the base model scores it, and the results are kept."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -92,7 +93,7 @@ def read_rows(
     read = collector.gather(ranks)
     assert first is not None
     adapter.settle(read.view, first.x, scored=first.scores is not None, frames=frames)
-    return read
+    return replace(read, test_columns=adapter.test_columns)
 
 
 def _is_frame(batch: Batch) -> bool:

@@ -7,5 +7,6 @@ from omnitorch.hypotheses._neural import _NeuralClass as _NeuralClass
 from omnitorch.hypotheses._trees import Trees
 from omnitorch.hypotheses._union import _as_fitted_hypotheses as _as_fitted_hypotheses
 from omnitorch.hypotheses._union import _as_hypotheses as _as_hypotheses
+from omnitorch.hypotheses._union import _finite_member as _finite_member
 
 __all__ = ["MLP", "Finite", "HypothesisClass", "Linear", "Network", "Stumps", "Trees"]

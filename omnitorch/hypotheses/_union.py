@@ -51,6 +51,8 @@ class _Union(HypothesisClass):
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:
+        if _finite_member(self):
+            raise TypeError("only the default learner takes Finite in a list with other classes")
         options: dict[str, Any] = {
             "losses": losses,
             "copies": copies,
@@ -76,6 +78,11 @@ def _as_hypotheses(hypotheses: Any) -> HypothesisClass:
     if isinstance(hypotheses, type) and issubclass(hypotheses, HypothesisClass):
         raise TypeError(f"hypotheses must be an instance: write {hypotheses.__name__}()")
     return hypotheses if isinstance(hypotheses, HypothesisClass) else Network(hypotheses)
+
+
+def _finite_member(hypotheses: HypothesisClass | None) -> Finite | None:
+    members = () if hypotheses is None else hypotheses._named().values()
+    return next((member for member in members if isinstance(member, Finite)), None)
 
 
 def _as_fitted_hypotheses(hypotheses: Any) -> HypothesisClass:

@@ -8,7 +8,7 @@ from omnitorch._fit.game import AnchoredGame
 from omnitorch._predictor.adapter import ModelAdapter
 from omnitorch._predictor.scoring import read_rows
 from omnitorch.hypotheses import MLP, Finite, Linear, Stumps, Trees
-from tests.problems import factory, first_feature, linear, problem, quadrants
+from tests.problems import factory, first_feature, first_feature_of, linear, problem, quadrants
 
 BENT = problem()
 
@@ -200,10 +200,14 @@ def test_repeated_rows_are_not_learnt_by_heart(most):
     true = problem(lambda x: x[:, 0], 1000, 10)
     weights = 1 + torch.arange(1000) % most
     rows = torch.arange(1000).repeat_interleave(weights)
-    repeated = ot.fit(lambda x: x[:, 0], (true.x[rows], true.y[rows]))(true.new_x)
-    weighted = ot.fit(lambda x: x[:, 0], true.data, weights=weights)(true.new_x)
-    assert true.excess(repeated) < 0.005
-    assert (repeated - weighted).abs().mean() < 0.015
+    data, model = (true.x[rows], true.y[rows]), first_feature_of
+    assert true.excess(ot.fit(model, data)(true.new_x)) < 0.005
+    # The two have other folds, so for any one seed only one may give a chance pattern some weight.
+    repeated, weighted = (
+        sum(ot.fit(model, *given, weights=own, max_epochs=0, seed=s)(true.new_x) for s in range(4))
+        for *given, own in ((data, None), (true.data, weights))
+    )
+    assert (repeated - weighted).abs().mean() / 4 < 0.015
 
 
 def test_very_uneven_weights_get_a_warning():

@@ -120,7 +120,7 @@ def test_a_resumed_run_equals_an_unbroken_one(saving):
 
 
 def test_a_run_resumed_after_its_last_epoch_still_plays_the_closing_epochs():
-    slow = {"hypotheses": ot.hypotheses.MLP(width=8, steps=8, learning_rate=0.05)}
+    slow = {"hypotheses": ot.hypotheses.MLP(width=8, steps=10, learning_rate=0.08)}
     unbroken, resumed, saver = beside(**slow), beside(**slow), ModelCheckpoint()
     trainer(unbroken, saver, max_epochs=1).fit(Steady(), loader(*TRAIN))
     trainer(resumed, max_epochs=1).fit(Steady(), loader(*TRAIN), ckpt_path=saver.best_model_path)
