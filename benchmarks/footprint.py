@@ -27,8 +27,15 @@ def harm(rows: int, seed: int) -> float:
 def main() -> None:
     case = next(case for case in cases(ADULT, seed=0) if case.base == "mlp")
     omni = ot.fit(case.model, (case.fit.x, case.fit.y), progress=False)
-    for name, call in [("base model", torch.no_grad()(case.model)), ("predictor", omni)]:
-        times = timeit.repeat(lambda call=call: call(case.test.x[:1]), number=1, repeat=1000)
+    framed = ot.fit(None, (case.fit.raw, case.fit.y), scores=case.fit.logits, progress=False)
+    x, row, score = case.test.x[:1], case.test.raw[:1], case.test.logits[:1]
+    calls = {
+        "base model": torch.no_grad()(lambda: case.model(x)),
+        "tensor, with the base model": lambda: omni(x),
+        "frame and score": lambda: framed(row, scores=score),
+    }
+    for name, call in calls.items():
+        times = timeit.repeat(call, number=1, repeat=1000)
         print(f"one row, {name}: {1000 * statistics.median(times):.2f} ms")
     with tempfile.TemporaryDirectory() as folder:
         omni.save(Path(folder) / "omni.safetensors")

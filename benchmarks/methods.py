@@ -11,10 +11,11 @@ import pandas as pd
 from mcgrad.methods import MCGrad
 from probmetrics.calibrators import LogisticCalibrator
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 
 import omnitorch as ot
-from benchmarks.boosted import Stack
+from benchmarks.boosted import FOLDS, Stack, category_types
 from benchmarks.cases import Case, Part
 
 Predict = Callable[[Part], Tensor | np.ndarray]
@@ -28,6 +29,35 @@ def probabilities(part: Part) -> np.ndarray:
 def stack(rows: Part, seed: int) -> Predict:
     fitted = Stack.fit(rows.raw, rows.logits.numpy(), rows.y.numpy(), seed)
     return lambda part: expit(fitted.logits(part.raw, part.logits.numpy()))
+
+
+def catboost_stack(rows: Part, seed: int) -> Predict:
+    """The stack with CatBoost's oblivious trees, which are the kind that a predictor stores."""
+    from catboost import CatBoostClassifier, Pool  # only this comparison needs it
+
+    platt = LogisticRegression(C=1e6).fit(rows.logits[:, None], rows.y)
+    text = list(category_types(rows.raw))
+
+    def inputs(part: Part) -> pd.DataFrame:
+        start = platt.decision_function(part.logits[:, None])
+        return part.raw.fillna(dict.fromkeys(text, "")).assign(_logit=start)
+
+    x, y, models = inputs(rows), rows.y.numpy(), []
+    for fold in range(FOLDS):
+        held_out = np.arange(len(y)) % FOLDS == fold
+        train, stop = (
+            Pool(x[r], y[r], text, baseline=x["_logit"][r]) for r in (~held_out, held_out)
+        )
+        model = CatBoostClassifier(learning_rate=0.15, random_seed=seed, allow_writing_files=False)
+        models.append(model.fit(train, eval_set=stop, early_stopping_rounds=30, verbose=False))
+
+    def predict(part: Part) -> np.ndarray:
+        x = inputs(part)
+        return expit(
+            x["_logit"].to_numpy() + np.mean([m.predict(x, "RawFormulaVal") for m in models], 0)
+        )
+
+    return predict
 
 
 def quadratic(rows: Part, seed: int) -> Predict:
@@ -71,7 +101,9 @@ METHODS: dict[str, Method] = {
     "omnitorch, no oracle": ours(max_epochs=0),
     "omnitorch, MLP alone": ours(hypotheses=ot.hypotheses.MLP()),
     "omnitorch, Trees alone": ours(hypotheses=ot.hypotheses.Trees()),
+    "CatBoost": catboost_stack,
 }
+ON_REQUEST = {"CatBoost"}
 
 COST_RATIOS = [0.05, *(tenths / 10 for tenths in range(1, 10))]
 

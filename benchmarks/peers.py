@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from benchmarks import summary
 from benchmarks.cases import ADULT, Case, cases, figures, tables
-from benchmarks.methods import COST_RATIOS, METHODS, cost, specialist
+from benchmarks.methods import COST_RATIOS, METHODS, ON_REQUEST, cost, specialist
 
 _WARM_UP_ROWS = 2000
 
@@ -42,10 +42,11 @@ def measure(case: Case, seed: int, methods: list[str]) -> Iterator[dict[str, obj
 
 def main() -> None:
     everything = [*METHODS, summary.SPECIALISTS]
+    usual = [name for name in everything if name not in ON_REQUEST]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", type=Path, help="CSV tables whose outcome is the column y")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--methods", nargs="+", choices=everything, default=everything)
+    parser.add_argument("--methods", nargs="+", choices=everything, default=usual)
     parser.add_argument("--out", type=Path, default=Path("runs/peers"))
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)

@@ -9,5 +9,5 @@ data:
   base_fraction: 0.3  # these rows train the base network
   test_fraction: 0.3  # these give the printed figures; the rest fit the predictor
 trainer:
-  max_epochs: 12  # an epoch is one call of the oracle
+  max_epochs: 12  # an epoch calls each oracle once
   default_root_dir: runs/adult  # each run gets a new folder version_N here

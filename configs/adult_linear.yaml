@@ -13,7 +13,7 @@ data:
   # weight: sampling_weight
 model:
   hypotheses:
-    class_path: Linear  # or MLP, or Stumps
+    class_path: Linear  # or MLP, Trees or Stumps
     init_args:
       steps: 40
 trainer:

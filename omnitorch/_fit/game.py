@@ -59,8 +59,8 @@ def _exactly(
 class AnchoredGame:
     """An epoch is a call of each oracle that still helps, its Frank-Wolfe step, and APCAL's rounds.
 
-    `play_epoch` does all of it. A Trainer instead steps an optimiser on ``neural.loss`` for each of
-    ``neural.batches()``, and then calls `finish_epoch`. With several ranks, all of them must make
+    `play_epoch` does all of it. A Trainer instead steps an optimiser on ``neural_due``'s loss for
+    each of its batches, and then calls `finish_epoch`. With several ranks, all of them must make
     the same calls, except to `head` and `state_dict`.
 
     Attributes:
@@ -91,14 +91,19 @@ class AnchoredGame:
         return next((learner.neural for learner in self.learners if learner.neural), None)
 
     @property
+    def neural_due(self) -> NeuralOracle | None:
+        """That oracle, if it plays in the coming epoch."""
+        return self.neural if any(own.neural is self.neural for own in self._due()) else None
+
+    @property
     def finished(self) -> bool:
-        """Whether more epochs are unlikely to help."""
+        """Whether every class has stopped helping. More epochs then change nothing."""
         return all(learner.status is Status.SPENT for learner in self.learners)
 
     @_exactly
     def play_epoch(self) -> None:
-        if self.neural and any(learner.neural is self.neural for learner in self._due()):
-            self.neural.train()
+        if neural := self.neural_due:
+            neural.train()
         self.finish_epoch()
 
     @_exactly
@@ -206,12 +211,8 @@ class AnchoredGame:
         return OracleLearner(name, reader, oracle, ground.rows, ground.held_out, self.ranks)
 
     def _due(self) -> list[OracleLearner]:
-        """Those that play in this epoch. Networks go last, to be judged by what they add.
-
-        If all are spent and an epoch is played all the same, a network has been trained for it.
-        """
+        """Those that play in this epoch. Networks go last, to be judged by what they add."""
         due = [learner for learner in self.learners if learner.status is not Status.SPENT]
-        due = due or [own for own in self.learners if own.neural and own.neural is self.neural]
         return sorted(due, key=lambda learner: learner.neural is not None)
 
     def _call_afresh(self, learner: OracleLearner) -> None:

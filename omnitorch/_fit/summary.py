@@ -29,7 +29,7 @@ def predictor_of(game: AnchoredGame, adapter: ModelAdapter) -> Predictor:
     predictor = Predictor(adapter, head)
     predictor._extras["summary"] = {
         "rows": int(ranks.sum(torch.tensor(len(game.rows)))),
-        "epochs": game.epochs,
+        "epochs": max(learner.oracle.calls for learner in game.learners),
         "log_loss_before": stages[0][1],
         "log_loss_after": stages[-1][1],
         "added": {name: before - after for (_, before), (name, after) in pairwise(stages)},

@@ -35,7 +35,7 @@ _NEEDS_DATAMODULE = f"an OmniModule takes its rows from an OmniDataModule: write
 
 
 class OmniModule(LightningModule):
-    """`omnitorch.fit` under a Trainer, with the same arguments. One epoch is one oracle call.
+    """`omnitorch.fit` under a Trainer, with the same arguments. An epoch calls each oracle once.
 
     The base model is no submodule, so the Trainer neither trains, casts nor saves it.
 
@@ -133,9 +133,10 @@ class OmniModule(LightningModule):
     def training_step(self, batch: OpaqueBatch, batch_idx: int) -> Tensor:
         if not isinstance(batch, OpaqueBatch):
             raise TypeError(_NEEDS_DATAMODULE)
-        self._unfinished, neural = True, self._neural
-        if not neural:
-            return 0 * next(self.parameters())
+        game = self._fit_state.game
+        self._unfinished, neural = True, game and game.neural_due
+        if not neural:  # DDP wants a gradient for every parameter all the same
+            return 0 * torch.stack([own.sum() for own in self.parameters()]).sum()
         if self._batches is None:
             self._batches = neural.batches()
         # Under a batch limit the schedule is shortened, so that the rate still falls to 0.

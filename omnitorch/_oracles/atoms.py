@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import Ranks, Stored
+from omnitorch._oracles.encoding import Encoded
 from omnitorch._oracles.links import Affine, Curve, Linked, search_for
 from omnitorch.losses import LossClass
 
@@ -28,7 +29,7 @@ class Squashed(Stored, tag="squashed"):
 @torch.no_grad()
 def as_atom(
     function: Stored,
-    outputs: Tensor,
+    inputs: Encoded,
     weights: Tensor,
     losses: LossClass | None,
     sharp: bool,
@@ -37,16 +38,18 @@ def as_atom(
 ) -> tuple[Stored, Tensor]:
     """The atom and its values. For thresholds it is the best one if ``sharp``, else their mean.
 
-    ``outputs`` are the function's, (N, copies). ``size`` is their root mean square in the sigmoid.
+    ``size`` is the root mean square of the function's outputs inside the sigmoid.
     """
-    squares = outputs.square().sum(0)
-    sums = ranks.sum(torch.cat([squares, squares.new_tensor([len(outputs)])]))
+    # Part by part, so that `Oracle.values` gives a resumed run the same last bits.
+    outputs = [function(part) for _, part in inputs]
+    squares = torch.cat(outputs).square().sum(0)
+    sums = ranks.sum(torch.cat([squares, squares.new_tensor([inputs.rows])]))
     if not sums.isfinite().all():
         raise FloatingPointError("the hypothesis network diverged: lower its learning_rate")
     # Every atom gets the same size. Left at the size of its residual, a later atom would be too
     # small to earn a place in the ℓ1 ball, and Frank-Wolfe would stall on its first.
     scorer = Squashed(function, size * (sums[:-1] / sums[-1]).clamp(min=1e-24).rsqrt())
-    scores = scorer.squash(outputs).contiguous()
+    scores = torch.cat([scorer.squash(part) for part in outputs], dim=1)
     if not sharp and (losses is None or losses._kind == "thresholds"):
         link = _mean_threshold(losses, len(scores)).to(scores.device)
     else:

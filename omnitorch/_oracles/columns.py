@@ -29,6 +29,7 @@ class ColumnOracle(Oracle):
         self.inputs, self._search = Encoded(Raw(), features), search
 
     def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
+        self.calls += 1
         columns, link = self._search(weights)
         atom = Linked(Picked(columns), link)
         return atom, atom(self.inputs.features)

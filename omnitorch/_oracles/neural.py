@@ -108,8 +108,6 @@ class NeuralOracle(Oracle):
         networks = copy.deepcopy(self.networks).eval()
         for buffer in networks.buffers() if self.ranks.count > 1 else ():
             buffer.copy_(self.ranks.first(buffer.clone))  # running statistics differ by rank
-        with torch.no_grad():
-            outputs = torch.cat([networks(part) for _, part in self.inputs])
         return as_atom(
-            networks, outputs, self.weights, self.losses, self.training.sharp, self.ranks
+            networks, self.inputs, self.weights, self.losses, self.training.sharp, self.ranks
         )

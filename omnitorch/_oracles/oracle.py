@@ -20,7 +20,7 @@ class Oracle(ABC):
     inputs: Encoded
     exact = False
     calls = 0
-    """How many atoms a randomized oracle has made. Its draws depend on this and its seed alone."""
+    """How many atoms it has made. Any random draws depend on this and a seed alone."""
     exhausted = False
     """Whether the last call showed that another would find nothing."""
 

@@ -74,10 +74,12 @@ class TreeOracle(Oracle):
     def boost(self, loss: CrossEntropy, weights: Tensor) -> tuple[Stored, Tensor]:
         """The atom and its values. ``weights`` choose the basis function, as in a plain call."""
         self.calls += 1
-        forest, outputs = self._grow(loss)
-        return as_atom(forest, outputs, weights, self.losses, self.sharp, self.ranks, _ATOM_SIZE)
+        forest = self._grow(loss)
+        return as_atom(
+            forest, self.inputs, weights, self.losses, self.sharp, self.ranks, _ATOM_SIZE
+        )
 
-    def _grow(self, loss: CrossEntropy) -> tuple[Forest, Tensor]:
+    def _grow(self, loss: CrossEntropy) -> Forest:
         plain, (cuts, bins) = loss.held_out is None, self._bins()
         seed = generator_for(self.seed, self.calls).initial_seed()
         depth = self.depth or (_PLAIN_DEPTH if plain else _DEPTH)
@@ -95,7 +97,7 @@ class TreeOracle(Oracle):
                 # With a basis of other functions, the atom keeps only a part of the forest.
                 self.exhausted = self.losses is None
                 break
-        return Forest(*(torch.stack(part, dim=1) for part in zip(*trees, strict=True))), outputs.T
+        return Forest(*(torch.stack(part, dim=1) for part in zip(*trees, strict=True)))
 
     def _bins(self) -> tuple[Tensor, Tensor]:
         if self._binned is None:

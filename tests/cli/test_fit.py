@@ -17,6 +17,8 @@ def test_adult_from_config_to_predictions_to_audit():
     result = omnitorch("fit", "--config", CONFIGS / "adult.yaml", "--trainer.max_epochs=4")
     figures, run = result.figures(), Path("runs/adult/version_0")
     assert figures["log-loss"][1] < 0.3 < figures["log-loss"][0]
+    summary = result.out[: result.out.index("test rows")]
+    assert all(part in summary for part in ("MLP", "Trees", "capital_gain"))
     assert "Epoch" in result.err and "Epoch" not in result.out
     assert yaml.safe_load((run / "config.yaml").read_text())["trainer"]["max_epochs"] == 4
     logs = pd.read_csv(run / "metrics.csv")

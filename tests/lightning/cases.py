@@ -1,6 +1,8 @@
 """Small data, models and Trainers."""
 
 import lightning as L
+import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 from torch.nn.functional import binary_cross_entropy, binary_cross_entropy_with_logits
@@ -22,6 +24,27 @@ def table(rows, seed=0):
 
 X, Y = table(601)
 TEST_X, TEST_Y = table(2000, seed=1)
+
+
+def shops(rows):
+    """Some people twice, a small category, a large one, and a number with gaps."""
+    rng, (x, _) = np.random.default_rng(0), table(rows)
+    kind, shop = rng.integers(3, size=rows), rng.integers(60, size=rows)
+    columns = pd.DataFrame(x.numpy(), columns=["a", "b", "c"]).assign(
+        kind=np.array(["u", "v", "w"])[kind], shop=pd.Categorical(shop), person=np.arange(rows) // 2
+    )
+    logits = (
+        2 * x[:, 1] * x[:, 2]
+        + 2 * (x[:, 0].abs() < 0.5) * torch.tensor(kind - 1)
+        + torch.tensor(shop % 2)
+        - 0.5
+    )
+    return columns.assign(a=columns.a.where(rng.random(rows) > 0.1)), rng.random(
+        rows
+    ) < logits.sigmoid().numpy()
+
+
+SHOPS, SHOPS_Y = shops(3000)
 
 
 def loader(x=X, y=Y, batch_size=100, **options):

@@ -16,6 +16,8 @@ from omnitorch._predictor import ModelAdapter, read_rows
 from tests.frames.cases import assert_same, native, patients
 
 from .cases import (
+    SHOPS,
+    SHOPS_Y,
     TEST_X,
     TEST_Y,
     Theirs,
@@ -34,6 +36,11 @@ DDP = {"strategy": "ddp", "devices": 2}
 FRAME, OUTCOMES, _ = patients(400)
 # In this order, each rank's share lacks some of the other's levels.
 FRAME = FRAME.assign(who=[f"p{row % 90}" for row in range(400)]).sort_values("ward")
+WIDE = X.repeat(1, 100) + torch.randn(601, 300, generator=torch.Generator().manual_seed(0))
+
+
+def omni_on_wide():
+    return ot.OmniModule(hypotheses=ot.hypotheses.Trees())
 
 
 def counted(data, **options):
@@ -59,6 +66,10 @@ def work(rank, folder):
         found[name] = rows, module.predictor(TEST_X)
     stumps, rows = counted((X, Y), hypotheses=ot.hypotheses.Stumps())
     found["stumps"] = rows, stumps.predictor(TEST_X)
+
+    default = fitted(ot.OmniModule(ids="person"), data=(SHOPS, SHOPS_Y), **DDP).predictor
+    found["default"] = default(SHOPS), default.summary
+    found["wide"] = fitted(omni_on_wide(), data=(WIDE, Y), max_epochs=1, **DDP).predictor(WIDE)
 
     run = trainer(**DDP)
     found["test"] = [
@@ -120,6 +131,20 @@ def test_ranks_encode_a_frame_as_one_process_does(ranks):
     joined = map(torch.cat, zip(ranks[1]["frame rows"], ranks[0]["frame rows"], strict=True))
     assert_same(joined, [*alone.view, alone.ids])
     assert all(ranks[0][name].equal(ranks[1][name]) for name in ("frame", "whole frame"))
+
+
+def test_the_default_learner_agrees_between_ranks_and_with_one_process(ranks):
+    (first, summary), (second, other) = (rank["default"] for rank in ranks)
+    assert torch.equal(first, second) and summary == other and summary["added"]["Trees"] > 0
+    alone = ot.fit(None, (SHOPS, SHOPS_Y), ids="person", max_epochs=2)
+    assert summary["log_loss_after"] == pytest.approx(alone.summary["log_loss_after"], abs=0.015)
+    assert (first - alone(SHOPS)).abs().mean() < 0.06
+
+
+def test_a_wide_table_agrees_between_ranks_and_with_one_process(ranks):
+    assert torch.equal(ranks[0]["wide"], ranks[1]["wide"])
+    alone = ot.fit(None, (WIDE, Y), hypotheses=ot.hypotheses.Trees(), max_epochs=1)
+    assert (ranks[0]["wide"] - alone(WIDE)).abs().mean() < 0.08
 
 
 def test_a_resumed_run_equals_an_unbroken_one(ranks):

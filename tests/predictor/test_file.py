@@ -169,3 +169,12 @@ def test_a_crash_while_saving_leaves_the_old_file_whole(path, monkeypatch, step)
     with pytest.raises(SystemExit):
         other.save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_a_file_of_version_2_still_opens():
+    """It holds every kind of term: curves, level effects, a ridge, a network and a forest."""
+    expected = json.loads((SAVED / "v2.json").read_text())
+    omni = ot.load(SAVED / "v2.safetensors")
+    found = omni(expected["x"], scores=expected["scores"])
+    torch.testing.assert_close(found, torch.tensor(expected["preds"]), atol=1e-5, rtol=0)
+    assert omni.summary == expected["summary"]
