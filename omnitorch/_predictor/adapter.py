@@ -1,21 +1,18 @@
 """From a user's batch to what the learners see: a logit, features and groups for each row."""
 
-import copy
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from omnitorch._core import Stored, checks, tracing
+from omnitorch._core import checks, tracing
 from omnitorch._data import View, as_inputs, parts_of
 from omnitorch._frames import EncodedFrame, Frame, RowOrder
 from omnitorch._predictor import calling
-from omnitorch._predictor.estimators import is_classifier
-from omnitorch._predictor.fingerprints import fingerprint, probe
+from omnitorch._predictor.fingerprints import fingerprint
 from omnitorch._predictor.frames import FrameReader
-from omnitorch._predictor.framing import Wanted, learn_reader, named_groups, refuse_named_groups
+from omnitorch._predictor.framing import Wanted, learn_reader, refuse_named_groups
 from omnitorch._predictor.keys import (
     as_in_fit,
     check_defaults,
@@ -25,7 +22,6 @@ from omnitorch._predictor.keys import (
     missing_keys,
 )
 from omnitorch._predictor.logits import (
-    Tails,
     as_logits,
     check_first_logits,
     check_later_logits,
@@ -34,64 +30,18 @@ from omnitorch._predictor.logits import (
     unit_share,
 )
 from omnitorch._predictor.matrices import as_features, as_groups, check_width
-from omnitorch._predictor.restoring import ROLES, restored_code
-from omnitorch._predictor.runner import Runner
-from omnitorch._predictor.settled import Settled, settled_from_state, settled_to_state
-from omnitorch.hypotheses import Finite, HypothesisClass, _finite_member
+from omnitorch._predictor.restoring import ROLES
+from omnitorch._predictor.settled import Settled
+from omnitorch._predictor.user_code import UserCode
 
 
-class ModelAdapter(Stored, tag="viewer"):
-    """Holds the user's code, and runs it without changing it.
+class ModelAdapter(UserCode, tag="viewer"):
+    """Runs the user's code without changing it.
 
-    The model is the user's own object. It runs in evaluation mode and gets its modes back, and it
-    is copied before a move to another device. A learner calls `settle` after its first rows,
-    and from then on batches must be shaped like those. With ``flatten``, a frame's gaps and
-    categories are turned into plain features, for a learner that can take neither.
+    The model runs in evaluation mode and gets its modes back. A learner calls `settle` after its
+    first rows, and from then on batches must be shaped like those. With ``flatten``, a frame's gaps
+    and categories are turned into plain features, for a learner that can take neither.
     """
-
-    model: Any
-    features: Any
-    groups: Any
-
-    def __init__(
-        self,
-        model: Any = None,
-        *,
-        output: str = "logits",
-        features: Any = None,
-        groups: Any = None,
-        hypotheses: HypothesisClass | None = None,
-        tails: Tails = "kept",
-        flatten: bool = True,
-    ) -> None:
-        if output not in ("logits", "probs"):
-            raise ValueError(f'output must be "logits" or "probs", got {output!r}')
-        if not (model is None or callable(model) or is_classifier(model)):
-            raise TypeError(
-                "model must be a module, a function, an object with predict_proba or None, "
-                f"not a {type(model).__name__}; "
-                "for predictions that are already computed, pass None and scores="
-            )
-        named = {} if groups is None or callable(groups) else named_groups(groups)
-        groups = groups if callable(groups) else None
-        if isinstance(features, str):
-            names = dict(model.named_modules()) if isinstance(model, nn.Module) else {}
-            if features not in names:
-                known = ", ".join(map(repr, list(names)[1:][-12:])) or "none"
-                raise ValueError(f"features={features!r} is no submodule; the last are: {known}")
-        elif not (features is None or callable(features)):
-            raise TypeError("features must be a submodule's name, or a callable from x to features")
-        super().__init__(model=model, features=features, groups=groups)
-        self.output = "probs" if is_classifier(model) else output
-        self.tails = tails
-        self._runners = {role: Runner(role) for role in ROLES}
-        self.finite = _finite_member(hypotheses)
-        self.test_columns = None if self.finite is None or self.finite is hypotheses else 0
-        """Beside other classes, a finite one's values are so many of the first features."""
-        self.settled: Settled | None = None
-        self.frames: FrameReader | None = None
-        self._named_groups, self._flatten = named, flatten
-        self._owned = False
 
     @property
     def columns(self) -> int | None:
@@ -277,74 +227,3 @@ class ModelAdapter(Stored, tag="viewer"):
         if self.settled is None:
             self.test_columns = tests.shape[1]
         return torch.cat([tests.to(matrix), matrix], dim=1)
-
-    def train(self, mode: bool = True) -> Self:
-        return self
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        tensors = [*self.parameters(), *self.buffers()]
-        if all(fn(tensor.detach().new_empty(0)).device == tensor.device for tensor in tensors):
-            return self
-        if not self._owned:
-            self._modules, self._owned = copy.deepcopy(self._modules), True
-        return super()._apply(fn, recurse)
-
-    def record_probe(self) -> None:
-        """Note the model's answers to some made-up rows, which tell apart what weights cannot."""
-        if self.settled is not None and not _travels(self.model):
-            answers = probe(self.model, self.output, self.settled.columns)
-            self.settled = replace(self.settled, probe=answers)
-
-    def _state(self) -> dict[str, Any]:
-        state: dict[str, Any] = {"output": self.output, "settled": settled_to_state(self.settled)}
-        state |= {"tails": self.tails, "frames": self.frames, "named": list(self._named_groups)}
-        state["test_columns"] = self.test_columns
-        for role in ROLES:
-            part = getattr(self, role)
-            state[role] = part if _travels(part) else True
-        # True marks the user's code, which `_restore` must be given.
-        state["finite"] = None if self.finite is None else self.finite.tests is not None
-        return state
-
-    @classmethod
-    def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
-        settled, named = settled_from_state(state["settled"]), dict.fromkeys(state.get("named", ()))
-        adapter = cls(**restored_code(state, settled, supplied), output=state["output"])
-        adapter.settled, adapter.tails = settled, state.get("tails", "clamped")
-        adapter.frames, adapter._named_groups = state.get("frames"), named
-        adapter.test_columns = state.get("test_columns")
-        return adapter
-
-    def _pickled(self) -> dict[str, Any]:
-        finite: Any = self.finite
-        return {
-            "output": self.output,
-            "tails": self.tails,
-            "test_columns": self.test_columns,
-            "frames": self.frames,
-            "named": list(self._named_groups),
-            "settled": settled_to_state(self.settled),
-            "finite": {"tests": finite.tests} if type(finite) is Finite else finite,
-            **{role: getattr(self, role) for role in ROLES},
-        }
-
-    @classmethod
-    def _unpickled(cls, state: dict[str, Any]) -> Self:
-        finite = Finite(**state["finite"]) if type(state["finite"]) is dict else state["finite"]
-        adapter = cls(
-            output=state["output"], hypotheses=finite, tails=state.get("tails", "clamped")
-        )
-        adapter.settled = settled_from_state(state["settled"])
-        adapter.frames, adapter.test_columns = state.get("frames"), state.get("test_columns")
-        adapter._named_groups = dict.fromkeys(state.get("named", ()))
-        # Unchecked: a model that refers back to its predictor is not yet whole at this point.
-        for role in ROLES:
-            setattr(adapter, role, state[role])
-        return adapter
-
-
-def _travels(part: Any) -> bool:
-    """Whether it goes into the file. Another predictor does not, since it holds the user's code."""
-    if isinstance(part, Stored):
-        return not any(isinstance(module, ModelAdapter) for module in part.modules())
-    return part is None or isinstance(part, str)
