@@ -32,6 +32,8 @@ def read_group_columns(groups: Any, features: Any, rows: Predictions) -> Any:
         frame = Frame(features)
         frame.require(names)
         groups = {name: frame.series(name) for name in names}
+    elif is_frame(groups) and (frame := Frame(groups)).repeats_names:
+        groups = groups.set_axis([f"{name}[{i}]" for i, name in enumerate(frame.names)], axis=1)
     columns = group_columns(rows, groups)
     if not isinstance(columns, Mapping):
         return columns
@@ -41,6 +43,10 @@ def read_group_columns(groups: Any, features: Any, rows: Predictions) -> Any:
 def _names(groups: Any, features: Any, rows: int) -> list[str]:
     """The columns that are named. A text for each row is a column of labels instead."""
     items = [groups] if isinstance(groups, str) else groups
+    if isinstance(items, set | frozenset):
+        items = sorted(items, key=str)
+    elif getattr(items, "ndim", 0) == 1 and len(items) != rows and is_frame(features):
+        items = list(items)  # such as a slice of the frame's columns
     if not (isinstance(items, list | tuple) and items and all(isinstance(v, str) for v in items)):
         return []
     known = Frame(features).names if is_frame(features) else None

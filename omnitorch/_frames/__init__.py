@@ -30,11 +30,15 @@ from omnitorch._frames.learning import Tell, check_group_count, learn_feature, l
 from omnitorch._frames.matrix import Matrix, MatrixField
 from omnitorch._frames.order import RowOrder
 from omnitorch._frames.positions import Positions
+from omnitorch._frames.style import Style
+from omnitorch._frames.written import NO_NUMBER, NUMBER, fitting_marks, matches, parse_numbers
 
 __all__ = [
     "AS_CATEGORY",
     "BLANKS",
     "EXACT_IN_DOUBLE",
+    "NO_NUMBER",
+    "NUMBER",
     "PADDING",
     "Bands",
     "Calendar",
@@ -55,16 +59,20 @@ __all__ = [
     "Scale",
     "Scaled",
     "Score",
+    "Style",
     "Tell",
     "apart",
     "by_name",
     "check_group_count",
+    "fitting_marks",
     "frame_of",
     "hash_ids",
     "is_frame",
     "joined",
     "learn_feature",
     "learn_group",
+    "matches",
+    "parse_numbers",
     "read_column",
     "spelling",
     "tidied",

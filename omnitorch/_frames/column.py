@@ -8,6 +8,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from omnitorch._frames.written import matches, parse_numbers
 from omnitorch._messages import TableError, quoted
 
 Kind = Literal["number", "category", "date", "empty"]
@@ -18,6 +19,7 @@ PADDING = " \t\n\r\v\f\0\xa0\u2007\u2009\u202f\u3000\ufeff"
 EXACT_IN_DOUBLE = 2**53
 BLANKS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat"])
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys([*BLANKS, "?", "-", ".", r"\n"], np.nan)
+_WITH_POINT = r"[^A-Z]*(?:[$£¥₹]|US\$|USD|GBP).*"  # currencies in which 1,234 is over a thousand
 _WHOLE = re.compile(r"(-?\d+)[.,]0{1,2}")
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d{1,2}")
 
@@ -119,8 +121,8 @@ def as_numbers(column: Column, name: str, offset: int = 0) -> np.ndarray:
         raise TableError(f"column {quoted(name)} holds dates, but must hold numbers")
     if column.kind == "category":
         read = [number_in(label) for label in column.labels]
-        refuse(column, name, np.array([n is None for n in read], bool)[values], "is not a number")
-        values = np.array(read, dtype=np.float64)[values]
+        plain = not np.array([n is None for n in read], bool)[values].any()
+        values = np.array(read, dtype=np.float64)[values] if plain else _written(column, name)
     if offset and values.dtype in (np.int64, np.uint64):
         # In halves, which float64 holds exactly and which cannot overflow.
         high, low = (half.astype(np.float64) for half in np.divmod(values, 2**32))
@@ -128,6 +130,22 @@ def as_numbers(column: Column, name: str, offset: int = 0) -> np.ndarray:
     elif offset:
         values = values.astype(np.float64) - float(offset)
     return values if column.gaps is None else np.where(column.gaps, np.nan, values)
+
+
+def _written(column: Column, name: str) -> np.ndarray:
+    """Labels such as $1,344.68 or 12%, read as a file's are."""
+    import pyarrow as pa  # here, so that serving tensors loads no table library
+
+    used, codes = np.unique(column.values, return_inverse=True)
+    labels = [column.labels[place].strip(PADDING) for place in used.tolist()]
+    text = pa.chunked_array([labels], pa.string())
+
+    def refuse_labels(where: np.ndarray, problem: str) -> None:
+        # A frame has no option for the mark, which a file's message ends by naming.
+        refuse(column, name, where[codes], problem.partition("; set decimal")[0])
+
+    decimal = "." if matches(text, _WITH_POINT).any() else None
+    return parse_numbers(text, decimal, refuse_labels)[codes]
 
 
 def measurements(column: Column, name: str) -> np.ndarray:

@@ -26,6 +26,7 @@ from omnitorch._frames.learning import (
     learn_feature,
     learn_group,
     needs_double,
+    with_amounts_read,
 )
 from omnitorch._frames.matrix import Matrix, indicate
 
@@ -106,6 +107,7 @@ class Encoder:
         for name in columns if features else ():
             column = read(name)
             numeric = numeric and _holds_numbers(column)
+            column = with_amounts_read(name, column)
             if own := learn_feature(name, column, tell, partial=partial):
                 fields.append(own)
                 double = double or (isinstance(own, Number) and needs_double(own, column))

@@ -70,6 +70,11 @@ class Frame:
         return nw.from_native(self.native, eager_only=True)
 
     @property
+    def index(self) -> Any:
+        """The rows' labels, which only pandas has."""
+        return self.native.index if self._pandas else None
+
+    @property
     def is_unnamed(self) -> bool:
         """Whether its columns have only the numbers that pandas gives to an array's."""
         return self._keys == list(range(len(self._keys)))
@@ -152,6 +157,27 @@ class Frame:
             return self.lend()
 
 
+class _Record(Frame):
+    """Arrow arrays by name. They become a pandas frame only for code that needs one."""
+
+    def __init__(self, arrays: dict[str, Any]) -> None:
+        self._arrays, self._pandas = arrays, True
+        self._keys = self.names = list(arrays)
+        self.shape = (len(next(iter(arrays.values()), ())), len(arrays))
+        self._places = {name: place for place, name in enumerate(arrays)}
+
+    @cached_property
+    def native(self) -> Any:
+        return nw.dependencies.get_pyarrow().table(self._arrays).to_pandas()
+
+    @property
+    def index(self) -> None:
+        return None
+
+    def column(self, name: str, wanted: Kind | None = None) -> Column:
+        return read_column(self._arrays[self.names[self.place(name)]], name)
+
+
 def frame_of(record: Any) -> Frame:
     """A frame from names and their values: a column for each, or one row's."""
     import pyarrow as pa  # here, so that serving tensors loads no table library
@@ -163,4 +189,4 @@ def frame_of(record: Any) -> Frame:
     columns = {str(name): column(value) for name, value in record.items()}
     checks.same_length(**columns)
     arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
-    return Frame(pa.table(arrays).to_pandas())
+    return _Record(arrays)

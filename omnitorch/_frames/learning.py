@@ -7,7 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from omnitorch._frames import dates
-from omnitorch._frames.column import EXACT_IN_DOUBLE, Column, as_numbers, refuse_infinite, tidied
+from omnitorch._frames.column import (
+    EXACT_IN_DOUBLE,
+    Column,
+    as_numbers,
+    number_in,
+    refuse_infinite,
+    tidied,
+)
 from omnitorch._frames.fields import (
     CALENDAR,
     PERIODS,
@@ -34,6 +41,8 @@ _IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uid|uuid|guid|key|index|idx)$|^id[\W_]|^unnamed: \d+$)|[a-z]I[dD]$"
 )
 _SWAPPABLE = "its dates could have the day or the month first; write them as 2024-01-31"
+_COULD_BE_NUMBER = re.compile(r"\d|^.{0,5}$")  # the words for a gap are short
+_UNIT = re.compile(r"[^\d\s.,'’()+−–-]")
 _SAMPLE_ROWS = 1024
 
 
@@ -64,6 +73,28 @@ def learn_feature(
         return Category(name, list(column.labels))
     refuse_infinite(column, name, column.values)
     return Number(name, _offset(column.present()))
+
+
+def with_amounts_read(name: str, column: Column) -> Column:
+    """Text as numbers, if it is amounts or percentages, or fractions too varied to be labels."""
+    if column.kind != "category" or not all(map(_COULD_BE_NUMBER.search, column.labels)):
+        return column
+    try:
+        numbers = Column("number", as_numbers(column, name))
+    except TableError:
+        return column
+    if any(map(_has_unit, column.labels)):
+        return numbers
+    return (
+        numbers
+        if _is_identifier(name, tidied(column)) and not _are_whole(numbers.present())
+        else column
+    )
+
+
+def _has_unit(label: str) -> bool:
+    """Of a label that reads as a number: whether it has a currency or a percent sign."""
+    return number_in(label) is None and bool(_UNIT.search(label))
 
 
 def _is_identifier(name: str, column: Column) -> bool:
@@ -143,6 +174,9 @@ def learn_group(
     most: int | None = MOST_GROUPS,
 ) -> Coded:
     """A group for each label, each period of dates, or each fifth of a column of many numbers."""
+    if len(column.labels) > MOST_UNBANDED and not as_text:
+        amounts = with_amounts_read(name, column)
+        column = amounts if _distinct(amounts.present()) > MOST_UNBANDED else column
     if column.kind == "number" and _distinct(column.present()) > MOST_UNBANDED:
         refuse_infinite(column, name, column.values)
         present = column.present().astype(np.float64)

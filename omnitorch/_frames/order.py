@@ -42,8 +42,7 @@ class RowOrder:
 
 
 def _index(values: Any) -> Any:
-    values = values.native if isinstance(values, Frame) else values
-    return values.index if hasattr(type(values), "iloc") else None
+    return values.index if isinstance(values, Frame) or hasattr(type(values), "iloc") else None
 
 
 def _counts(index: Any) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from omnitorch._core import Stored, checks, tracing
 from omnitorch._data import Flattener
-from omnitorch._frames import EncodedFrame, Encoder, Frame, Positions, frame_of
+from omnitorch._frames import EncodedFrame, Encoder, Frame, Positions, Style, frame_of
 from omnitorch._messages import TableError, listed, warn
 
 
@@ -22,6 +22,7 @@ class FrameReader(Stored, tag="frame_reader"):
         handed: What a module or a plain function gets, a "tensor" or the "frame", if there is one.
         estimated: The columns that each estimator gets, by its role.
         flattener: For a learner that takes neither gaps nor codes.
+        style: Of the fit's frame, if any code gets a frame.
     """
 
     encoder: Encoder
@@ -37,15 +38,18 @@ class FrameReader(Stored, tag="frame_reader"):
         handed: str | None,
         estimated: dict[str, list[str]],
         flattener: Flattener | None = None,
+        style: Style | None = None,
     ) -> None:
         super().__init__(encoder=encoder, featured=featured, handed=handed, estimated=estimated)
-        self.flattener = flattener
+        self.flattener, self.style = flattener, style
         self._positions = Positions(encoder) if encoder.numeric or encoder.matrix else None
 
     def with_encoder(self, encoder: Encoder) -> "FrameReader":
         if encoder is self.encoder:
             return self
-        return FrameReader(encoder, self.featured, self.handed, self.estimated, self.flattener)
+        return FrameReader(
+            encoder, self.featured, self.handed, self.estimated, self.flattener, self.style
+        )
 
     @property
     def width(self) -> int | None:
@@ -65,8 +69,8 @@ class FrameReader(Stored, tag="frame_reader"):
     def read(self, x: Any) -> Any:
         """As `EncodedFrame`, unless ``x`` is no frame and only the user's code reads it."""
         encoder = self.encoder
-        if isinstance(x, Frame) and x.is_unnamed and not set(encoder.columns) <= set(x.names):
-            x = x.as_tensor() if encoder.numeric or encoder.matrix else x
+        if isinstance(x, Frame) and self._stands_for_tensor(x):
+            x = x.as_tensor()
         if isinstance(x, EncodedFrame):
             return x
         if not isinstance(x, Frame):
@@ -76,6 +80,16 @@ class FrameReader(Stored, tag="frame_reader"):
         if self.handed == "tensor":
             encoded = replace(encoded, tensor=x.select(encoder.columns).as_tensor())
         return replace(encoded, frame=x) if self.estimated or self.handed == "frame" else encoded
+
+    def _stands_for_tensor(self, x: Frame) -> bool:
+        """Whether there are no names to go by, since it or the fit's frame had none."""
+        columns = self.encoder.columns
+        if self._positions is None:
+            return False
+        if x.is_unnamed:
+            return not set(columns) <= set(x.names)
+        counted = all(name == str(place) for place, name in enumerate(columns))
+        return counted and len(x.names) == len(columns) and set(columns).isdisjoint(x.names)
 
     def _by_position(self, x: Any) -> EncodedFrame:
         positions, columns = self._positions, self.encoder.columns
@@ -110,10 +124,14 @@ class FrameReader(Stored, tag="frame_reader"):
                 table = x.tensor.cpu().reshape(len(x), -1)
                 frame = frame_of(dict(zip(columns, table.T, strict=True)))
             # It may have been trained beside the ids, which a prediction need not have.
-            return frame.select([n for n in wanted if n in columns or n in frame.names]).lend()
+            return self._lend(frame, [n for n in wanted if n in columns or n in frame.names])
         if x.tensor is not None:
             return x.tensor
-        return x.frame.select([name for name in columns if name in x.frame.names]).lend()
+        return self._lend(x.frame, [name for name in columns if name in x.frame.names])
+
+    def _lend(self, frame: Frame, names: list[str]) -> Any:
+        frame = frame.select(names)
+        return frame.lend() if self.style is None else self.style.lend(frame)
 
     def features(self, x: EncodedFrame) -> tuple[Tensor, Tensor]:
         """The features and the codes."""
@@ -152,8 +170,10 @@ class FrameReader(Stored, tag="frame_reader"):
                 ) from None
 
     def _state(self) -> dict[str, Any]:
-        return {**super()._state(), "encoder": self.encoder.to_json()}
+        style = self.style and self.style.to_json()
+        return {**super()._state(), "encoder": self.encoder.to_json(), "style": style}
 
     @classmethod
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
-        return cls(**{**state, "encoder": Encoder.from_json(state["encoder"])})
+        style = state.get("style") and Style.from_json(state["style"])
+        return cls(**{**state, "encoder": Encoder.from_json(state["encoder"]), "style": style})

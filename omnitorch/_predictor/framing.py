@@ -16,6 +16,7 @@ from omnitorch._frames import (
     EncodedFrame,
     Encoder,
     Frame,
+    Style,
     Tell,
     is_frame,
     joined,
@@ -97,7 +98,8 @@ def _from_frames(
         if takes_frames(code)
     }
     handed = ("tensor" if converts else "frame") if plain else None
-    return FrameReader(encoder, wanted.featured, handed, estimated)
+    style = ranks.first(lambda: Style.of(frames[0])) if estimated or handed == "frame" else None
+    return FrameReader(encoder, wanted.featured, handed, estimated, style=style)
 
 
 def _are_numbers(encoder: Encoder, read: Any) -> bool:
@@ -109,8 +111,16 @@ def _columns_of(estimator: Any, names: list[str]) -> list[str]:
     """Those that it was trained on, in that order, if it says so and the frame has them."""
     own = owner(estimator)
     trained = getattr(own, "feature_names_in_", getattr(own, "feature_names_", None))
+    # LightGBM writes a name's spaces as underscores, and reads any frame by position.
+    known = {name.replace(" ", "_"): name for name in names} | {name: name for name in names}
     trained = [] if trained is None else list(map(str, trained))
-    return trained if set(trained) <= set(names) else []
+    missing = [name for name in trained if name not in known]
+    if 0 < len(missing) < len(trained):
+        raise TableError(
+            f"the frame has no column {listed(missing)}, which the {type(own).__name__} was "
+            f"trained on; its columns are {listed(names)}"
+        )
+    return [] if missing else [known[name] for name in trained]
 
 
 def _check_groups(
@@ -161,6 +171,7 @@ def named_groups(groups: Any) -> dict[str, Any]:
         return {name: frame.series(name) for name in frame.names}
     if isinstance(groups, Mapping):
         return {str(getattr(own, "name", None) or key): own for key, own in groups.items()}
+    groups = sorted(groups, key=str) if isinstance(groups, set | frozenset) else groups
     lone = isinstance(groups, str) or (hasattr(groups, "name") and not hasattr(groups, "get_loc"))
     items = [groups] if lone or not hasattr(groups, "__iter__") else list(groups)
     names = [own if isinstance(own, str) else getattr(own, "name", None) for own in items]

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from omnitorch._frames import Kind, Scale, read_column, spelling, tidied
+from omnitorch._frames import NO_NUMBER, NUMBER, Kind, Scale, matches, read_column, spelling, tidied
 from omnitorch._messages import TableError, listed, note, quoted, warn
-from omnitorch._tables.numbers import MISSING, NUMBER, holds_numbers, read_numbers
-from omnitorch._tables.table import Table, matches
+from omnitorch._tables.numbers import holds_numbers, read_numbers
+from omnitorch._tables.table import Table
 
 _FEWEST_SCORES = 20
 _ANSWERS = {
@@ -105,7 +105,7 @@ def kind_of(table: Table, name: str) -> Kind:
         return "date"
     text, counts = pc.value_counts(table.text(name)).flatten()
     counts = np.asarray(counts)
-    present = counts[~matches(text, MISSING)].sum()
+    present = counts[~matches(text, NO_NUMBER)].sum()
     if not present:
         return "empty"
     if holds_numbers(column):
@@ -114,7 +114,7 @@ def kind_of(table: Table, name: str) -> Kind:
         return "date"
     if counts[matches(text, NUMBER)].sum() <= present / 2:
         return "category"
-    if matches(text, r"0\d+").any() and matches(text, rf"\d+|{MISSING}").all():
+    if matches(text, r"0\d+").any() and matches(text, rf"\d+|{NO_NUMBER}").all():
         note(f"column {quoted(name)} has leading zeros, so it is read as codes, not as numbers")
         return "category"
     return "number"

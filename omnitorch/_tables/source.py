@@ -6,10 +6,10 @@ from contextlib import suppress
 import numpy as np
 import pyarrow as pa
 
-from omnitorch._frames import EXACT_IN_DOUBLE, Column, Kind, Scale, read_column
+from omnitorch._frames import EXACT_IN_DOUBLE, Column, Kind, Scale, matches, read_column
 from omnitorch._tables.columns import kind_of, labels, read_scores
 from omnitorch._tables.numbers import read_numbers
-from omnitorch._tables.table import Table, matches
+from omnitorch._tables.table import Table
 
 AS_TEXT = "list it under categorical"
 _TRIED_ROWS = 100

@@ -79,7 +79,3 @@ class Table:
     def refuse(self, name: str, where: np.ndarray, problem: str) -> None:
         if where.any():
             raise self.error(name, where, problem)
-
-
-def matches(text: pa.ChunkedArray, pattern: str) -> np.ndarray:
-    return np.asarray(pc.match_substring_regex(text, f"^(?:{pattern})$"), dtype=bool)

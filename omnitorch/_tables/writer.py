@@ -16,9 +16,8 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from omnitorch._core import replacing
+from omnitorch._frames import NUMBER, matches
 from omnitorch._messages import TableError, printable
-from omnitorch._tables.numbers import NUMBER
-from omnitorch._tables.table import matches
 from omnitorch._tables.workbook import write_sheet
 
 # Any other ending, such as .txt or .out, says nothing about the content, and gets CSV.

@@ -42,3 +42,16 @@ def test_what_it_says_about_groups():
         ot.audit(TRUTH, Y, features=FRAME, groups="wards")
     with pytest.raises(ValueError, match="need a frame as features="):
         ot.audit(TRUTH, Y, groups=["ward"])
+
+
+@pytest.mark.parametrize("form", [set, np.array, pd.Index])
+def test_names_may_come_in_any_container(form):
+    names = form(["ward", "smokes"])
+    report = ot.audit(TRUTH[:300], Y[:300], features=FRAME[:300], groups=names, hypotheses=Stumps())
+    assert report.groups_tested == 5
+
+
+def test_columns_that_share_a_name_all_count():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=list("aab"))
+    report = ot.audit(TRUTH[:300], Y[:300], features=frame, groups=frame > 0, hypotheses=Stumps())
+    assert report.groups_tested == 3

@@ -61,3 +61,26 @@ def test_groups_of_dates_are_periods_and_spellings_are_named():
     )
     assert json.loads(result.out)["groups_tested"] == 11 + 3
     assert result.err.count("'Male', 'male'") == 1
+
+
+@pytest.mark.parametrize("form", ["${:,.2f}", "${:,.0f}", "{:.2f} €"])
+@pytest.mark.filterwarnings("ignore:group column")
+def test_amounts_as_text_are_numbers_on_both_sides(form):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"p": 0.5, "income": rng.integers(500, 9000, 400).astype(float)})
+    y = rng.random(400) < frame.income / 9000
+    text = frame.assign(income=frame.income.map(form.format))
+    omni = ot.fit(None, (text, y), groups="income", max_epochs=1)
+    expected = ot.fit(None, (frame, y), groups="income", max_epochs=1)(frame)
+    np.testing.assert_array_equal(omni(text), expected)
+    np.testing.assert_allclose(omni(text.iloc[0].to_dict()), expected[:1], atol=1e-6)
+    omni.save("omni")
+    np.testing.assert_allclose(predict("omni", text).frame().probability, expected, atol=1e-5)
+    with pytest.raises(ValueError, match=r"'income': '£3' in row 1 stands among amounts in '\$'"):
+        omni({"p": [0.5, 0.5], "income": ["$2", "£3"]})
+
+
+def test_a_predictor_of_the_command_line_reads_amounts_in_a_frame(predictor):
+    omni, new = ot.load(predictor), loans(50, seed=1)
+    text = new.assign(income=new.income.map("${:,.2f}".format, na_action="ignore"))
+    np.testing.assert_allclose(omni(text), omni(new.round({"income": 2})), atol=1e-6)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
+from omnitorch._frames import Encoder, Frame
 from omnitorch._predictor import ModelAdapter, read_rows
 from tests.frames.cases import LIBRARIES, assert_same, native, patients
 
@@ -203,3 +204,19 @@ def test_groups_are_labels_bands_or_periods():
     bands = pd.qcut(FRAME.age, 5, labels=False).fillna(5)
     columns = [FRAME.ward.fillna(""), bands, FRAME.seen.dt.month]
     np.testing.assert_array_equal(groups, np.hstack([pd.get_dummies(own) for own in columns]))
+
+
+@pytest.mark.parametrize(
+    ("texts", "numeric"),
+    [
+        (["12%", "7.5%", None] * 50, True),
+        (["?", *(f"{i}.25" for i in range(150))], True),
+        (["1,2", "1,3", "2"] * 50, False),
+        (["$5", "£5", "$6"] * 50, False),
+        (["1e5", "02134", "250.01"] * 50, False),
+    ],
+)
+def test_only_text_that_measures_something_is_read_as_numbers(texts, numeric):
+    frame = Frame(pd.DataFrame({"a": texts}))
+    encoder = Encoder.learn(["a"], frame.column, pytest.fail)
+    assert (len(encoder.numbers), len(encoder.categories)) == (numeric, not numeric)

@@ -1,10 +1,9 @@
 """Amounts of money, such as $1,344.68, (12.50) or 1.200 €, rewritten as plain numbers."""
 
 import re
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 SPACES = " \xa0\u2009\u202f"
 # Any three capitals would also take in product codes such as SKU 120.
@@ -42,13 +41,16 @@ _DIGITS = rf"[.,]?\d(?:[\d.,'’{SPACES}]*\d)?"
 _ANY = f"^(?:{amount_pattern(_DIGITS)}|{negative_pattern(_DIGITS)})$"
 
 
-def without_currency(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray]:
+def without_currency(text: Any) -> tuple[Any, np.ndarray]:
     """Each amount as a signed number with its marks as they were, and each row's currency or "".
 
+    >>> import pyarrow as pa
     >>> text, currencies = without_currency(pa.chunked_array([["($1,344.68)", "2k €", "7"]]))
     >>> text.to_pylist(), currencies.tolist()
     (['-1,344.68', '2e3', '7'], ['$', '€', ''])
     """
+    import pyarrow.compute as pc  # here, so that serving tensors loads no table library
+
     is_amount = pc.match_substring_regex(text, _ANY)
     if not pc.any(is_amount).as_py():
         return text, np.full(len(text), "")
