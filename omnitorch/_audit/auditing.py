@@ -38,7 +38,7 @@ def audit(
     groups: GroupColumns | Callable[..., GroupColumns] | None = None,
     competitors: Columns | None = None,
     weights: ArrayLike | None = None,
-    hypotheses: HypothesisClass | None = None,
+    hypotheses: Hypotheses | None = None,
     weight_functions: WeightFunctions | None = None,
     from_logits: bool = False,
     ignore_index: int | None = None,

@@ -14,7 +14,7 @@ from omnitorch._data import Flattener
 from omnitorch._frames import EncodedFrame, Encoder, Frame, is_frame
 from omnitorch._measures import Predictions, read_tests
 from omnitorch._messages import warn
-from omnitorch.hypotheses import MLP, HypothesisClass
+from omnitorch.hypotheses import HypothesisClass, _as_hypotheses
 
 _TRAINING_ROWS = 100_000
 _SCORED_AT_ONCE = 2**14
@@ -45,19 +45,19 @@ def _flat(encoded: EncodedFrame) -> Tensor:
 
 
 def search(
-    significance: SignificanceTests, features: Tensor, hypotheses: HypothesisClass | None
+    significance: SignificanceTests, features: Tensor, hypotheses: Hypotheses | None
 ) -> tuple[Finding, float]:
     """The auditor's held-out error, and a lower confidence bound on the multiaccuracy error."""
     rows, generator = significance.rows, significance.generator
     if len(rows) < 4:
         raise ValueError(f"too few rows: an audit with features needs 4, and has {len(rows)}")
-    if hypotheses is None:
-        hypotheses = MLP()
     order = torch.from_numpy(generator.permutation(len(rows)))
     count = min(len(rows) // 2, _TRAINING_ROWS)
     seen, unseen = order[:count], order[count:].sort().values
     seed = int(generator.integers(2**31))
-    auditor = hypotheses.minimize(features[seen], -rows.residuals[seen].float(), seed=seed)
+    auditor = _as_hypotheses(hypotheses).minimize(
+        features[seen], -rows.residuals[seen].float(), seed=seed
+    )
     with torch.no_grad():
         values = torch.cat([auditor(features[part]) for part in unseen.split(_SCORED_AT_ONCE)])
 

@@ -4,7 +4,6 @@ Repeats, as from a bootstrap or from oversampling, and the rows of one person, w
 learning by heart look like a gain on held-out rows.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,15 +11,11 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import Ranks, generator_for
-from omnitorch._data import Rows, View
+from omnitorch._data import Rows
+from omnitorch._fit.repeats import find_repeats
 
 FOLDS = 4
 _FEWEST_IDS = 2 * FOLDS
-_FEW_COPIES = 16
-_LEAST_SURPRISE = math.log(50)
-"""A repeat is this much commoner than it would be if the columns were independent."""
-_COMPARED_COLUMNS = 128
-_PURITY = 0.7
 _BUCKETS = 2**20
 _NOTABLE_EFFECT = 1.02
 
@@ -34,81 +29,26 @@ class Clusters(NamedTuple):
     """The same for a cluster's rows on every rank, or −1 for a row on its own."""
 
 
-def find_clusters(rows: Rows) -> Clusters:
-    """Join the rows that share an id, and those that repeat each other."""
-    own, hashes = torch.arange(len(rows)), _hashes(rows.view)
-    repeated = _repeats(rows, hashes)
-    first = _least(hashes, own).where(repeated, own)
+def find_clusters(rows: Rows, ranks: Ranks) -> Clusters:
+    """The rows that share an id or, without ids, those that are copies of each other."""
     if rows.ids is None:
-        return Clusters(first, hashes.where(repeated, -1))
-    ids, copies = rows.ids.cpu() & (2**62 - 1), first
-    while not torch.equal(joined := _least(copies, _least(ids, first)), first):
-        first = joined[joined]
-    return Clusters(first, _least(first, ids))
+        keys = find_repeats(rows, ranks)
+    else:
+        keys = rows.ids.cpu() & (2**62 - 1)
+        _check_enough_ids(keys, ranks)
+    own, (distinct, places) = torch.arange(len(rows)), keys.unique(return_inverse=True)
+    first = distinct.scatter_reduce(0, places, own, "amin", include_self=False)[places]
+    return Clusters(first.where(keys >= 0, own), keys)
 
 
-def check_enough_ids(clusters: Clusters, ranks: Ranks) -> None:
-    seen = torch.zeros(_BUCKETS, dtype=torch.int32).index_fill_(0, _bucket(clusters.keys), 1)
+def _check_enough_ids(keys: Tensor, ranks: Ranks) -> None:
+    seen = torch.zeros(_BUCKETS, dtype=torch.int32).index_fill_(0, _bucket(keys), 1)
     count = int(ranks.sum(seen).count_nonzero())
     if count < _FEWEST_IDS:
         raise ValueError(
             f"too few ids: at least {_FEWEST_IDS} are needed, got {count}. Rows that share an id "
             "are one piece of evidence; for a column of a few kinds, use groups="
         )
-
-
-def _least(kinds: Tensor, values: Tensor) -> Tensor:
-    """For each row, the least value among the rows of its kind."""
-    distinct, places = kinds.unique(return_inverse=True)
-    return distinct.scatter_reduce(0, places, values, "amin", include_self=False)[places]
-
-
-def _hashes(view: View) -> Tensor:
-    width = view.features.shape[1] + view.codes.shape[1]
-    if not width:
-        return torch.arange(len(view.logits))
-    factors = torch.randint(2**40, (width,), generator=generator_for(0)).to(view.codes.device)
-    hashes = []
-    for features, codes in zip(view.features.split(2048), view.codes.split(2048), strict=True):
-        # Rounding first makes up for an embedding's last bits, which depend on its batch.
-        parts = torch.cat([features.bfloat16().view(torch.int16), codes], dim=1)
-        hashes.append((parts * factors).sum(1))
-    return torch.cat(hashes).cpu() & (2**62 - 1)
-
-
-def _repeats(rows: Rows, hashes: Tensor) -> Tensor:
-    """Which rows with equal features are copies of one row.
-
-    The others are a cell of a discrete table, which new rows will fall into too, and which every
-    fold must get to see. Copies are too alike for chance, and they share their outcome.
-    """
-    _, cells, counts = hashes.unique(return_inverse=True, return_counts=True)
-    sizes, target = counts[cells], rows.target.cpu()
-    few = sizes <= min(_FEW_COPIES, len(rows) // 100 + 1)
-    # Without categories no learner needs a small cell in every fold, so doubt costs nothing.
-    repeated = (sizes > 1) & few & (not rows.view.codes.shape[1])
-    positives = cells.bincount(target)[cells]
-    pure = (positives == 0) | (positives == sizes)
-    doubtful = ((sizes > 1) & ~repeated).nonzero()[:, 0]
-    if len(doubtful):
-        doubtful = doubtful[_surprises(rows.view, doubtful, sizes) > _LEAST_SURPRISE]
-    for kind in doubtful[few[doubtful]], doubtful[~few[doubtful]]:
-        outcomes = [pure[kind][target[kind] == outcome] for outcome in (0, 1)]
-        if all(own.sum() >= _PURITY * len(own) for own in outcomes):
-            repeated[kind] = True
-    return repeated
-
-
-def _surprises(view: View, chosen: Tensor, sizes: Tensor) -> Tensor:
-    """log(how often these rows occur / how often they would with independent columns)."""
-    total = len(sizes)
-    surprises = (sizes[chosen] / total).log()
-    for column in [*view.codes.T, *view.features.T][:_COMPARED_COLUMNS]:
-        values = column.bfloat16().view(torch.int16) if column.is_floating_point() else column
-        values = values.cpu().long()
-        values = values - values.min()
-        surprises -= (values.bincount()[values[chosen]] / total).log()
-    return surprises
 
 
 def cut_folds(target: Tensor, clusters: Clusters, seed: int, ranks: Ranks) -> Tensor:

@@ -8,7 +8,7 @@ from omnitorch._core import Ranks
 from omnitorch._data import Flattener, Rows
 from omnitorch._fit.anchor import choose_scale, fit_anchor
 from omnitorch._fit.direct import DirectTests
-from omnitorch._fit.evidence import as_evidence, check_enough_ids, cut_folds, find_clusters
+from omnitorch._fit.evidence import as_evidence, cut_folds, find_clusters
 from omnitorch._fit.reading import Preparer, Reader, indicators_of
 from omnitorch.hypotheses import Finite, HypothesisClass
 
@@ -24,9 +24,7 @@ class Groundwork:
 
     def __init__(self, given: Rows, seed: int, ranks: Ranks) -> None:
         view, self.ranks = given.view, ranks
-        clusters = find_clusters(given)
-        if given.ids is not None:
-            check_enough_ids(clusters, ranks)
+        clusters = find_clusters(given, ranks)
         self.held_out = cut_folds(given.target, clusters, seed, ranks)
         sums = ranks.sum(torch.stack([given.weights @ given.target, given.weights.sum()]))
         rows = as_evidence(given, clusters, sums[0] / sums[1], ranks)

@@ -15,6 +15,7 @@ _SAMPLE_ROWS, _SCREENING_ROWS = 128, 32
 _MOST_COLUMNS = 48
 _BLOCKS, _KEPT_BLOCKS = 32, 8
 _NAMED_FEATURES = 10
+_CERTAIN = 24.0  # a base model that is certain and wrong would have an infinite loss
 _LEAST_MOVEMENT = 1e-9
 
 
@@ -46,8 +47,9 @@ def _losses_by_stage(game: AnchoredGame, has_base: bool) -> dict[str, float]:
         each = log_losses(logits, rows.target, rows.weights)
         return float(game.ranks.sum(each.cpu().double().sum()))
 
+    base = game.rows.view.logits.clamp(-_CERTAIN, _CERTAIN)
     anchored = total(game.ground.anchored)
-    totals = {"base": total(game.rows.view.logits) if has_base else anchored, "anchor": anchored}
+    totals = {"base": total(base) if has_base else anchored, "anchor": anchored}
     for count, name in enumerate(["direct tests", *(own.name for own in game.learners)]):
         totals[name] = forecaster.total_loss(without=game.learners[count:])
     return {name: value / forecaster.effective_rows for name, value in totals.items()}

@@ -37,8 +37,8 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
         neural = _as_hypotheses(hypotheses)
         if not isinstance(neural, _NeuralClass):
             raise TypeError(
-                f"{type(neural).__name__} has no online learner: use a neural class, or list the "
-                "functions in Finite"
+                f"{' with '.join(neural._named())} has no online learner: use one neural class, or "
+                "list the functions in Finite"
             )
         self.hypotheses, self.seed = neural, int(seed)
         self.networks: Networks | None = None

@@ -6,8 +6,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 import omnitorch as ot
 from omnitorch._core import ALONE, Ranks
@@ -27,6 +25,46 @@ def rows_of(x, y, ids=None):
 def test_any_number_of_repeats_does_no_harm(copies):
     data = PEOPLE.x.repeat(copies, 1), PEOPLE.y.repeat(copies)
     assert PEOPLE.excess(ot.fit(first_feature_of, data)(PEOPLE.new_x)) < 0.02
+
+
+def kinds(x):
+    return pd.DataFrame((3 * x).round().numpy()).add_prefix("c").astype("category")
+
+
+@pytest.mark.parametrize("copies", [3, 20])
+@pytest.mark.parametrize(
+    "shown",
+    [
+        lambda x: None,
+        lambda x: x[:, 1:2],
+        lambda x: x + 1000,
+        lambda x: (3 * x[:, 1:4]).round(),
+        lambda x: kinds(x[:, 1:4]),
+        lambda x: pd.DataFrame({"a": x[:, 1].numpy(), "b": np.where(x[:, 2] > 0, "u", "v")}),
+    ],
+    ids=["scores", "one column", "offset", "integers", "categories", "mixed"],
+)
+def test_repeats_are_found_in_any_kind_of_table(shown, copies):
+    people = problem(first_feature_of, rows=200, features=12)
+    x = people.x.repeat(copies, 1)
+    omni = ot.fit(None, (shown(x), people.y.repeat(copies)), scores=x[:, 0], max_epochs=1)
+    assert people.excess(omni(shown(people.new_x), people.new_x[:, 0])) < 0.04
+
+
+@pytest.mark.parametrize("levels", [60, 1000])
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_category_that_settles_its_rows_and_their_outcome_is_no_repeat(levels, noise):
+    rng = np.random.default_rng(0)
+    shop, sizes = rng.integers(levels, size=6000), rng.normal(size=levels)
+    frame = pd.DataFrame({"shop": pd.Categorical(shop), "size": sizes[shop]})
+    y = (shop % 2 == 1) ^ (rng.random(6000) < noise)
+    assert np.abs(ot.fit(None, (frame, y), max_epochs=0)(frame).numpy() - shop % 2).mean() < 0.1
+
+
+def test_ids_are_not_joined_by_rows_that_are_equal_by_chance():
+    x = problem(rows=1200).x.round()
+    clusters = find_clusters(rows_of(x, (x[:, 0] > 0).float(), torch.arange(1200) // 3), ALONE)
+    assert torch.equal(clusters.first, torch.arange(1200) // 3 * 3)
 
 
 def test_positives_that_were_oversampled_are_not_learnt_by_heart():
@@ -63,14 +101,16 @@ def test_too_few_ids_are_refused():
 
 
 @given(st.integers(0, 2**31))
-def test_clusters_are_the_connected_components_and_share_a_fold(seed):
+def test_a_bootstraps_clusters_are_its_source_rows_and_share_a_fold(seed):
     generator = torch.Generator().manual_seed(seed)
-    source, ids = torch.randint(1500, (2, 600), generator=generator)
-    x, y = torch.randn(1500, 4, generator=generator)[source], (source % 2).float()
-    clusters = find_clusters(rows_of(x, y, ids))
-    linked = coo_matrix((source[:, None] == source) | (ids[:, None] == ids))
-    labels = connected_components(linked, directed=False)[1]
-    assert np.array_equal(clusters.first[:, None] == clusters.first, labels[:, None] == labels)
+    source = torch.randint(400, (600,), generator=generator)
+    x, y = torch.randn(400, 1 + seed % 12, generator=generator)[source], (source % 2).float()
+    clusters = find_clusters(rows_of(x + 1000 * (seed % 3 > 1), y), ALONE)
+    same = clusters.first[:, None] == clusters.first
+    assert (
+        same[source[:, None] == source].all()
+        and same.sum() < 1.05 * (source[:, None] == source).sum()
+    )
     held_out = cut_folds(y, clusters, seed, ALONE)
     assert torch.equal(held_out, held_out[:, clusters.first]) and (held_out.sum(0) == 1).all()
 
@@ -79,7 +119,7 @@ def test_ranks_put_a_shared_id_in_the_same_fold():
     x, y, ids = PEOPLE.x, PEOPLE.y, torch.arange(150) * 7919
     halves = [rows_of(x, y, ids), rows_of(x + 1, 1 - y, ids.flip(0))]
     first, second = (
-        cut_folds(rows.target, find_clusters(rows), 0, Ranks(rank, 2))
+        cut_folds(rows.target, find_clusters(rows, ALONE), 0, Ranks(rank, 2))
         for rank, rows in enumerate(halves)
     )
     assert torch.equal(first, second.flip(1)) and first.any(1).all()
@@ -87,5 +127,5 @@ def test_ranks_put_a_shared_id_in_the_same_fold():
 
 def test_copies_add_up_to_the_evidence_of_one_row():
     rows = rows_of(PEOPLE.x.repeat(40, 1), PEOPLE.y.repeat(40))
-    scaled = as_evidence(rows, find_clusters(rows), rows.view.logits.sigmoid(), ALONE)
+    scaled = as_evidence(rows, find_clusters(rows, ALONE), rows.view.logits.sigmoid(), ALONE)
     assert scaled.weights.sum() == pytest.approx(150)

@@ -128,3 +128,11 @@ def test_the_mean_of_the_folds_gains_from_more_weight_than_one_fold_earns(monkey
     credited = excess()
     monkeypatch.setattr(averaging, "_MOST_NOISE", 0.0)
     assert credited < excess() - 0.0005
+
+
+def test_an_audit_takes_a_list_and_a_stream_says_that_it_does_not():
+    union, preds = [Stumps(), Trees(count=8)], BENT.x[:, 0].sigmoid()
+    found = [ot.audit(preds, BENT.y, features=BENT.x, hypotheses=h) for h in (union, Stumps())]
+    assert found[0].findings["auditor"].value > found[1].findings["auditor"].value
+    with pytest.raises(TypeError, match="MLP with Trees has no online learner"):
+        ot.OnlineOmnipredictor(hypotheses=[MLP(), Trees()])
