@@ -25,9 +25,8 @@ from omnitorch._measures import (
     read_weight_functions,
     weight_tests,
 )
-from omnitorch.hypotheses import HypothesisClass
 from omnitorch.losses import Log, ProperLosses
-from omnitorch.typing import ArrayLike, Columns, GroupColumns, WeightFunctions
+from omnitorch.typing import ArrayLike, Columns, GroupColumns, Hypotheses, WeightFunctions
 
 
 def audit(

@@ -14,7 +14,8 @@ from omnitorch._data import Flattener
 from omnitorch._frames import EncodedFrame, Encoder, Frame, is_frame
 from omnitorch._measures import Predictions, read_tests
 from omnitorch._messages import warn
-from omnitorch.hypotheses import HypothesisClass, _as_hypotheses
+from omnitorch.hypotheses import _as_hypotheses
+from omnitorch.typing import Hypotheses
 
 _TRAINING_ROWS = 100_000
 _SCORED_AT_ONCE = 2**14

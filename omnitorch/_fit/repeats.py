@@ -41,7 +41,9 @@ def find_repeats(rows: Rows, ranks: Ranks) -> Tensor:
     if len(counts) == len(cells):
         return hashes.where(copied, -1)
     # Scores that tell equal features apart come from measurements that the fit does not see.
-    measured = _has_measurements(sample) or len(counts) > _FEWEST_MEASUREMENTS * len(unscored.unique())
+    measured = _has_measurements(sample) or len(counts) > _FEWEST_MEASUREMENTS * len(
+        unscored.unique()
+    )
     looked_up = any(len(own.unique()) >= _NEARLY_ALL * len(counts) for own in view.codes.T)
     surprises, few = _surprises(view, centers, sizes), min(_FEW_COPIES, len(cells) // 100 + 1)
     for kind, small in ((sizes > 1) & (sizes <= few), True), (sizes > few, False):
