@@ -38,6 +38,7 @@ __all__ = [
     "Output",
     "RowFunction",
     "SupportsArray",
+    "Task",
     "WeightFunctions",
 ]
 
@@ -91,6 +92,9 @@ Model: TypeAlias = RowFunction | _Classifier
 
 Output: TypeAlias = Literal["logits", "probs"]
 """What a base model's scores are."""
+
+Task: TypeAlias = Literal["binary", "multiclass", "multilabel"]
+"""One outcome of 0 or 1; one of k classes; or k labels, each 0 or 1."""
 
 Features: TypeAlias = str | RowFunction
 """What the hypotheses see: the name of a submodule of the model, or a function of the batch."""

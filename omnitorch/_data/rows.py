@@ -1,7 +1,7 @@
 """Scored batches, gathered into the rows that a learner keeps."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from omnitorch._core import Ranks
 from omnitorch._data.view import View
 from omnitorch._frames import apart
+from omnitorch.typing import Task
 
 _FEWEST_ROWS = 20
 
@@ -19,19 +20,22 @@ class Rows:
 
     view: View
     target: Tensor
+    """Zeros and ones in float32, in the shape of the view's logits."""
     weights: Tensor
     """Scaled to add up to the effective number of rows, (Σw)² / Σw², over all ranks."""
     ids: Tensor | None = None
     """(N,) int64 hashes, equal on every rank for rows with the same id."""
     test_columns: int | None = None
     """How many of the first features are a finite class's values, if it is one of several."""
+    task: Task = "binary"
 
     def __len__(self) -> int:
         return len(self.target)
 
     def to(self, device: torch.device) -> "Rows":
         view, ids = self.view.to(device), None if self.ids is None else self.ids.to(device)
-        return Rows(view, self.target.to(device), self.weights.to(device), ids, self.test_columns)
+        target, weights = self.target.to(device), self.weights.to(device)
+        return replace(self, view=view, target=target, weights=weights, ids=ids)
 
 
 class RowCollector:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class View(NamedTuple):
-    logits: Tensor  # (N,) float32; 0 where there is no base model
+    logits: Tensor  # (N,) float32, or (N, k): each output's against the rest; 0 without a base
     features: Tensor  # (N, d): what the hypothesis class reads; a frame's gaps are NaN
     groups: Tensor  # (N, G) float32 in [−1, 1]
     codes: Tensor  # (N, C) int64: the level of each of a frame's categories, or −1 if it is unseen
