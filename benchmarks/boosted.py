@@ -32,7 +32,7 @@ def boost(
     held_out: np.ndarray,
     start: np.ndarray | None = None,
     weights: np.ndarray | None = None,
-    **settings: float,
+    **settings: object,
 ) -> lgb.Booster:
     """Boost at a rate of 0.05 until the rows ``held_out`` stop gaining."""
 
@@ -50,10 +50,14 @@ def boost(
     )
 
 
-def base_logits(frame: pd.DataFrame, y: np.ndarray, seed: int) -> np.ndarray:
+def objective(outputs: int) -> dict[str, object]:
+    return {"objective": "multiclass", "num_class": outputs} if outputs > 1 else {}
+
+
+def base_logits(frame: pd.DataFrame, y: np.ndarray, seed: int, outputs: int = 1) -> np.ndarray:
     """Trained on the first ``len(y)`` rows, of which a fifth stop it. Logits for all the rows."""
     x = with_categories(frame, category_types(frame.head(len(y))))
-    model = boost(x.head(len(y)), y, np.arange(len(y)) % 5 == 0, seed=seed)
+    model = boost(x.head(len(y)), y, np.arange(len(y)) % 5 == 0, seed=seed, **objective(outputs))
     return model.predict(x, raw_score=True)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 import omnitorch as ot
+from omnitorch.typing import Task
 
 ADULT = Path(ot.__file__).parent / "_datasets" / "adult.csv.gz"
-LEARNING_RATES = {"linear": 1e-2, "mlp": 1e-3}
+HIDDEN_LAYERS = {"linear": [], "head": [128], "mlp": [128, 128]}
 
 
 @dataclass
@@ -59,26 +61,41 @@ def base_features(frame: pd.DataFrame, train_rows: int) -> Tensor:
     return torch.from_numpy(np.stack([c.to_numpy(dtype=np.float32) for c in columns], axis=1))
 
 
-def train_base(kind: str, x: Tensor, y: Tensor, seed: int) -> nn.Module:
+def read_outcomes(column: pd.Series, task: Task) -> Tensor:
+    """(N,) zeros and ones, (N,) class indices, or (N, k) labels from cells joined by "|"."""
+    if task == "multiclass":
+        return torch.tensor(pd.factorize(column, sort=True)[0])
+    values = column.fillna("").str.get_dummies("|") if task == "multilabel" else column
+    return torch.tensor(values.to_numpy(), dtype=torch.float32)
+
+
+def train_base(kind: str, x: Tensor, y: Tensor, seed: int, outputs: int = 1) -> nn.Module:
     torch.manual_seed(seed)
-    width = x.shape[1]
-    model: nn.Module = nn.Linear(width, 1)
-    if kind == "mlp":
-        hidden = [nn.Linear(width, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU()]
-        model = nn.Sequential(*hidden, nn.Linear(128, 1))
-    optimizer = torch.optim.Adam(model.parameters(), lr=LEARNING_RATES[kind])
+    sizes, layers = [x.shape[1], *HIDDEN_LAYERS[kind]], []
+    for before, after in pairwise(sizes):
+        layers += [nn.Linear(before, after), nn.ReLU()]
+    model = nn.Sequential(*layers, nn.Linear(sizes[-1], outputs))
+    loss = nn.BCEWithLogitsLoss() if y.is_floating_point() else nn.CrossEntropyLoss()
+    optimizer = torch.optim.Adam(model.parameters(), lr=1e-3 if layers else 1e-2)
     for rows in torch.randint(len(y), (1500, 256)):
         optimizer.zero_grad()
-        nn.functional.binary_cross_entropy_with_logits(model(x[rows])[:, 0], y[rows]).backward()
+        loss(model(x[rows]).squeeze(1), y[rows]).backward()
         optimizer.step()
     return model.eval()
 
 
-def cases(path: Path, seed: int, most_rows: int = 60_000) -> Iterator[Case]:
-    """30% of the rows train each base model, 40% fit the post-processor, 30% are the test."""
+def cases(path: Path, seed: int, most_rows: int = 60_000, task: Task = "binary") -> Iterator[Case]:
     frame = pd.read_csv(path).drop(columns="date", errors="ignore")
+    return cases_of(path.name.split(".")[0], frame, seed, most_rows, task)
+
+
+def cases_of(
+    table: str, frame: pd.DataFrame, seed: int, most_rows: int, task: Task, network: str = "mlp"
+) -> Iterator[Case]:
+    """30% of the rows train each base model, 40% fit the post-processor, 30% are the test."""
     frame = frame.sample(frac=1, random_state=seed).head(most_rows).reset_index(drop=True)
-    y = torch.tensor(frame.pop("y").to_numpy(), dtype=torch.float32)
+    y = read_outcomes(frame.pop("y"), task)
+    outputs = int(y.max()) + 1 if task == "multiclass" else y[0].numel()
     first, second = int(0.3 * len(y)), int(0.7 * len(y))
     x = base_features(frame, first)
 
@@ -87,13 +104,14 @@ def cases(path: Path, seed: int, most_rows: int = 60_000) -> Iterator[Case]:
             Part(frame.iloc[rows].reset_index(drop=True), x[rows], logits[rows], y[rows])
             for rows in (slice(first, second), slice(second, None))
         )
-        return Case(path.name.split(".")[0], base, model, fit, test)
+        return Case(table, base, model, fit, test)
 
-    network = train_base("mlp", x[:first], y[:first], seed)
-    yield case("mlp", network, network(x)[:, 0].detach())
+    model = train_base(network, x[:first], y[:first], seed, outputs)
+    yield case(network, model, model(x).squeeze(1).detach())
     from benchmarks.boosted import base_logits  # the tests take the first case without LightGBM
 
-    yield case("gbdt", None, torch.tensor(base_logits(frame, y[:first].numpy(), seed)).float())
+    logits = base_logits(frame, y[:first].numpy(), seed, outputs)
+    yield case("gbdt", None, torch.tensor(logits).float())
 
 
 def figures(preds: Tensor, test: Part) -> dict[str, float]:
