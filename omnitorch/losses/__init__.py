@@ -12,17 +12,21 @@ from omnitorch.losses._classes import (
     ProperLosses,
 )
 from omnitorch.losses._classes import _as_loss_class as _as_loss_class
+from omnitorch.losses._costs import CostSensitive, CostTable
 from omnitorch.losses._standard import (
     GLM,
     Absolute,
-    CostSensitive,
-    CostTable,
     Hinge,
     Log,
     Squared,
     VShaped,
     ZeroOne,
 )
+from omnitorch.losses._tasks import _check_losses as _check_losses
+from omnitorch.losses._tasks import _cost_tables as _cost_tables
+from omnitorch.losses._tasks import _decide as _decide
+from omnitorch.losses._tasks import _incurred as _incurred
+from omnitorch.losses._tasks import _promised as _promised
 
 __all__ = [
     "GLM",

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import checks
-from omnitorch.typing import ArrayLike
+from omnitorch.losses import _function, _inputs, _search
+from omnitorch.typing import ArrayLike, Task
 
 SEARCH_POINTS = 2001
-# What a function written for single numbers raises when it is given whole tensors.
-_NOT_VECTORISED = (TypeError, ValueError, RuntimeError, IndexError)
 
 
 def _as_actions(actions: ArrayLike) -> Tensor:
@@ -20,13 +19,30 @@ def _as_actions(actions: ArrayLike) -> Tensor:
 
 
 class Loss(ABC):
-    """The cost ℓ(action, outcome) of an action when the outcome is 0 or 1.
+    """The cost ℓ(action, outcome) of an action. Wrap a function in `Custom` to make a new one.
 
-    Wrap a function in `Custom` to make a new one.
+    The outcome is 0 or 1 unless `task` says otherwise. A `CostTable` of three or more outcomes
+    needs no `task`, since it serves only "multiclass".
     """
 
-    def __call__(self, actions: ArrayLike, target: ArrayLike) -> Tensor:
-        """The (N,) losses of N actions. Gradients flow to `actions`."""
+    _serves_classes = False
+
+    def __call__(
+        self, actions: ArrayLike, target: ArrayLike, *, task: Task | None = None
+    ) -> Tensor:
+        """The (N,) losses of N actions. Gradients flow to `actions`.
+
+        Args:
+            task: with "multiclass", `target` holds class numbers. With "multilabel", both inputs
+                are (N, k), and a row's loss is the sum over its labels.
+        """
+        task = self._check(task)
+        if task == "multiclass":
+            return self._on_classes(torch.atleast_1d(checks.as_tensor(actions, "actions")), target)
+        if task == "multilabel":
+            actions = _inputs.as_outputs(_as_actions(actions), "actions", task)
+            labels = _inputs.as_label_matrix(target, actions.shape).to(actions)
+            return self._by_label(self._value, actions, labels).sum(1)
         actions = checks.flatten(_as_actions(actions), "actions")
         target = checks.as_target(target).to(actions)
         if len(actions) != 1 and len(target) != 1:
@@ -35,12 +51,34 @@ class Loss(ABC):
 
     def discrete_derivative(self, actions: ArrayLike) -> Tensor:
         """Δℓ(action) = ℓ(action, 1) − ℓ(action, 0), in the shape of `actions`."""
+        self._check("binary")
         return self._derivative(_as_actions(actions))
 
-    def best_response(self, probs: ArrayLike) -> Tensor:
-        """The action of least expected loss at each probability, in the shape of `probs`."""
-        probs = checks.as_floats(checks.convert(probs, "probs"))
-        return self._respond(checks.within(probs, "probs", 0, 1))
+    def best_response(self, probs: ArrayLike, *, task: Task | None = None) -> Tensor:
+        """The action of least expected loss at each probability, in the shape of `probs`.
+
+        Args:
+            task: with "multiclass", `probs` is (N, k) and each row gets one action.
+        """
+        task = self._check(task)
+        if task == "multiclass":
+            probs = _inputs.as_distributions(probs, "probs")
+            self._check(task, probs.shape[1])
+            return self._respond_to_classes(probs)
+        probs = checks.within(checks.as_floats(checks.convert(probs, "probs")), "probs", 0, 1)
+        if task == "multilabel":
+            return self._by_label(self._respond, _inputs.as_outputs(probs, "probs", task))
+        return self._respond(probs)
+
+    def _check(self, task: Task | None, classes: int | None = None) -> Task:
+        """The task, which is refused if the loss cannot serve it or that number of classes."""
+        task = _inputs.check_task("binary" if task is None else task)
+        if task == "multiclass" and not self._serves_classes:
+            raise ValueError(
+                f"{self!r} is a loss for outcomes 0 and 1; for task='multiclass' use CostTable, "
+                "ZeroOne, Log, Squared or a function of (actions, target)"
+            )
+        return task
 
     @abstractmethod
     def _value(self, actions: Tensor, target: Tensor) -> Tensor: ...
@@ -55,6 +93,33 @@ class Loss(ABC):
     def _derivative_of_scores(self, scores: Tensor) -> Tensor:
         """Δℓ ∘ h for a hypothesis h with values in [0, 1], which are its actions by default."""
         return self._derivative(scores)
+
+    def _by_label(self, method: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+        """`_value` or `_respond` on each label of (N, k) inputs."""
+        return method(*matrices)
+
+    def _on_classes(self, actions: Tensor, target: ArrayLike) -> Tensor:
+        classes = _inputs.class_column(target, "target").to(actions.device)
+        if len(actions) == 1:
+            actions = actions.expand(len(classes), *actions.shape[1:])
+        checks.same_length(actions=actions, target=classes)
+        outcomes = _inputs.as_indices(classes, "the classes in target", self._width(actions))
+        return self._class_costs(actions, outcomes[:, None], checks.as_floats(actions).dtype)[:, 0]
+
+    def _respond_to_classes(self, probs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _class_costs(self, actions: Tensor, outcomes: Tensor, dtype: torch.dtype) -> Tensor:
+        """The (N, m) costs of N actions, on (N, m) or (1, m) class numbers."""
+        raise NotImplementedError
+
+    def _width(self, actions: Tensor) -> int | None:
+        """The number of classes, if the loss or its actions tell it."""
+        return None
+
+    def _table(self, classes: int) -> Tensor | None:
+        """The (A, k) costs, if the actions are finitely many and cost the same in each row."""
+        return None
 
     def __repr__(self) -> str:
         def short(value: Any) -> str:
@@ -72,13 +137,18 @@ class Custom(Loss):
     Args:
         function: gives one loss per row. It may close over per-row costs. One that handles only
             single numbers, or averages over rows, also works, but is called row by row.
-        actions: the actions to choose from; by default 2,001 evenly spaced ones in [0, 1]. An
-            action whose loss is not finite is never chosen.
+        actions: the actions to choose from; by default 2,001 evenly spaced ones in [0, 1], or for
+            task="multiclass" the classes. An action whose loss is not finite is never chosen.
         best_response: a closed form, mapping probabilities to actions, to replace the search.
 
     >>> Custom(lambda a, y: (a - y) ** 2).best_response(torch.tensor([0.25]))
     tensor([0.2500])
+    >>> Custom(lambda a, y: (a - y).abs()).best_response([[0.4, 0.2, 0.4]], task="multiclass")
+    tensor([1])
     """
+
+    _serves_classes = True
+    _given: Tensor | None = None  # the user's actions; whole numbers stay so, to index with
 
     def __init__(
         self,
@@ -91,97 +161,89 @@ class Custom(Loss):
             raise TypeError(f"a loss must be a function of (actions, target), not {function!r}")
         if actions is None:
             actions = torch.arange(SEARCH_POINTS, dtype=torch.float64) / (SEARCH_POINTS - 1)
+        else:
+            actions = checks.as_column(actions, "actions").detach().clone()
+            self._given = actions if actions.is_floating_point() else actions.long()
         self.function = function
-        self._actions = checks.as_double(checks.as_column(actions, "actions").detach()).clone()
+        self._actions = checks.as_double(actions)
         self._closed_form = best_response
         if len(self._actions) == 0:
             raise ValueError("actions is empty: there must be at least one to choose from")
 
     def _value(self, actions: Tensor, target: Tensor) -> Tensor:
-        flat = actions.reshape(-1), target.reshape(-1)
-        try:
-            values = self._evaluate(*flat)
-        except _NOT_VECTORISED:
-            values = None
-        if values is None or values.numel() != actions.numel():
-            each = []
-            for action, outcome in zip(*flat, strict=True):
-                each.append(self._evaluate(action, outcome).reshape(-1))
-                if len(each[-1]) != 1:
-                    raise ValueError(
-                        f"the loss must give one value for each of {actions.numel()} rows, but it "
-                        f"gives {len(each[-1])} for one row; do its per-row costs match the rows?"
-                    )
-            values = torch.cat(each) if each else flat[0]
+        values = _function.evaluate(self.function, actions.reshape(-1), target.reshape(-1))
         return values.reshape(actions.shape)
 
-    def _evaluate(self, actions: Tensor, target: Tensor) -> Tensor:
-        values = self.function(actions.clone(), target.clone())
-        return checks.convert(values, "the loss function's result").to(actions)
+    def _differs_by_row(self, like: Tensor) -> bool:
+        return _function.differs_by_row(self.function, self._actions[0].to(like), like.new_zeros(1))
 
     def _respond(self, probs: Tensor) -> Tensor:
         if self._closed_form is not None:
             found = checks.as_tensor(self._closed_form(probs), "the best response")
             return found.reshape(probs.shape)
         flat = checks.as_double(probs.detach()).reshape(-1)
-        actions = self._actions.to(flat.device)
+        actions, zeros = self._actions.to(flat.device), torch.zeros_like(flat)
         with torch.no_grad():
-            search = self._search_each_row if self._differs_by_row(flat) else self._search_once
-            return search(flat, actions).reshape(probs.shape).to(probs)
+            if self._differs_by_row(flat):
+                costs = ([self._value(zeros + a, zeros + y) for y in (0, 1)] for a in actions)
+                found = actions[_search.one_by_one(low.lerp(high, flat) for low, high in costs)]
+            else:
+                found = _search.on_envelope(self._value, flat, actions)
+        return found.reshape(probs.shape).to(probs)
 
-    def _differs_by_row(self, probs: Tensor) -> bool:
-        """A function with per-row costs cannot give just one value for one action."""
-        action = self._actions[0].to(probs)
-        for shape in ((1,), ()):
-            try:
-                return self._evaluate(action.reshape(shape), probs.new_zeros(shape)).numel() != 1
-            except _NOT_VECTORISED:
-                continue
-        return True
+    def _by_label(self, method: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+        if matrices[0].ndim < 2 or not self._differs_by_row(matrices[0]):
+            return method(*matrices)
+        labels = zip(*(matrix.T for matrix in matrices), strict=True)
+        return torch.stack([method(*columns) for columns in labels], dim=1)
 
-    def _search_once(self, probs: Tensor, actions: Tensor) -> Tensor:
-        """Each action's expected loss is a line in p: find their lower envelope, then look up."""
-        starts = self._value(actions, torch.zeros_like(actions))
-        slopes = self._value(actions, torch.ones_like(actions)) - starts
-        usable = slopes.isfinite()
-        _need_finite(usable.any())
-        lines = zip(
-            (-slopes[usable]).tolist(),
-            starts[usable].tolist(),
-            actions[usable].tolist(),
-            strict=True,
-        )
-        hull: list[tuple[float, float, float]] = []
-        crossings: list[float] = []
-        for fall, start, action in sorted(lines):
-            if hull and fall == hull[-1][0]:
-                continue
-            while hull:
-                crossing = (start - hull[-1][1]) / (fall - hull[-1][0])
-                if not crossings or crossing > crossings[-1]:
-                    crossings.append(crossing)
-                    break
-                hull.pop()
-                crossings.pop()
-            hull.append((fall, start, action))
-        chosen = torch.bucketize(probs.contiguous(), probs.new_tensor(crossings))
-        return probs.new_tensor([line[2] for line in hull])[chosen]
+    def _choices(self, classes: int, device: torch.device) -> Tensor:
+        if self._given is None:
+            return torch.arange(classes, device=device)
+        return (self._actions if self._given.is_floating_point() else self._given).to(device)
 
-    def _search_each_row(self, probs: Tensor, actions: Tensor) -> Tensor:
-        zeros = torch.zeros_like(probs)
-        best, least = zeros, zeros + torch.inf
-        for action in actions:
-            trial = zeros + action
-            cost = torch.lerp(self._value(trial, zeros), self._value(trial, zeros + 1), probs)
-            better = (cost < least) & cost.isfinite()
-            best, least = torch.where(better, trial, best), torch.where(better, cost, least)
-        _need_finite(least.isfinite().all())
-        return best
+    def _tabulate(self, actions: Tensor, classes: int, rows: int) -> tuple[Tensor, Tensor] | None:
+        """The actions that can be chosen and their costs, unless those differ by row."""
+        with torch.no_grad():
+            costs = _function.tabulate(self.function, actions, classes, rows)
+        if costs is None:
+            return None
+        usable = costs.isfinite().all(1)
+        _search.need_finite(usable.any())
+        return actions[usable], costs[usable]
 
+    def _table(self, classes: int) -> Tensor | None:
+        if self._closed_form is not None:
+            return None
+        found = self._tabulate(self._choices(classes, torch.device("cpu")), classes, 0)
+        return None if found is None else found[1]
 
-def _need_finite(found: Tensor) -> None:
-    if not found:
-        raise ValueError("the loss is NaN or infinite for every action")
+    def _respond_to_classes(self, probs: Tensor) -> Tensor:
+        if self._closed_form is not None:
+            found = torch.atleast_1d(checks.as_tensor(self._closed_form(probs), "the response"))
+            checks.same_length(**{"probs": probs, "the best response": found})
+            return found
+        exact = checks.as_double(probs.detach())
+        rows, classes = exact.shape
+        actions = self._choices(classes, exact.device)
+        if fixed := self._tabulate(actions, classes, rows):
+            found = fixed[0][_search.in_table(fixed[1], exact)]
+        else:
+            outcomes = torch.arange(classes, device=exact.device)[None]
+            with torch.no_grad():
+                costs = (self._class_costs(a.expand(rows), outcomes, exact.dtype) for a in actions)
+                found = actions[_search.one_by_one((own * exact).sum(1) for own in costs)]
+        return found.to(probs if found.is_floating_point() else probs.device)
+
+    def _class_costs(self, actions: Tensor, outcomes: Tensor, dtype: torch.dtype) -> Tensor:
+        if self._closed_form is None:
+            actions = _inputs.class_column(actions, "actions")
+            whole = self._given is None or not self._given.is_floating_point()
+            if whole and not actions.requires_grad and bool((actions == actions.long()).all()):
+                actions = actions.long()
+        columns = outcomes.expand(len(actions), -1).T
+        costs = [_function.evaluate(self.function, actions, column) for column in columns]
+        return torch.stack(costs, dim=1).to(actions.device, dtype)
 
 
 def _as_loss(obj: Any) -> Loss:

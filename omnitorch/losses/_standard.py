@@ -7,34 +7,42 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from omnitorch._core import checks
+from omnitorch.losses import _inputs
 from omnitorch.losses._base import SEARCH_POINTS, Custom, Loss
-from omnitorch.typing import ArrayLike
+
+# Pickles of the first release look for these two here.
+from omnitorch.losses._costs import CostSensitive as CostSensitive
+from omnitorch.losses._costs import CostTable as CostTable
 
 
-def _as_costs(values: ArrayLike, name: str) -> Tensor:
-    costs = checks.as_double(checks.as_tensor(values, name).detach()).clone()
-    if not costs.isfinite().all():
-        raise ValueError(f"{name} must be finite")
-    return costs
+class _ScoringRule(Loss):
+    """A loss whose action, for k classes, is a forecast: k probabilities."""
+
+    _serves_classes = True
+
+    def _width(self, actions: Tensor) -> int:
+        return _inputs.as_outputs(actions, f"the actions of {self!r}", "multiclass").shape[1]
+
+    def _respond_to_classes(self, probs: Tensor) -> Tensor:
+        return probs.clone()
+
+    def _forecasts(self, actions: Tensor, dtype: torch.dtype) -> Tensor:
+        return _inputs.as_distributions(actions, f"the actions of {self!r}").to(dtype)
 
 
-def _per_row(costs: Tensor, like: Tensor) -> Tensor:
-    """One cost, or (N,) of them, shaped to multiply `like`, whose first dimension is the rows."""
-    if costs.numel() == 1:
-        return costs.reshape(()).to(like)
-    checks.same_length(**{"the per-row costs": costs, "the input": torch.atleast_1d(like)})
-    return costs.reshape(-1, *[1] * (like.ndim - 1)).to(like)
-
-
-class Squared(Loss):
-    """(action − y)². The best response is the probability."""
+class Squared(_ScoringRule):
+    """(action − y)², or its sum over k classes: the Brier score. The best response is p."""
 
     def _value(self, actions: Tensor, target: Tensor) -> Tensor:
         return (actions - target) ** 2
 
     def _respond(self, probs: Tensor) -> Tensor:
         return probs.clone()
+
+    def _class_costs(self, actions: Tensor, outcomes: Tensor, dtype: torch.dtype) -> Tensor:
+        forecasts = self._forecasts(actions, dtype)
+        own = forecasts.gather(1, outcomes.expand(len(actions), -1))
+        return forecasts.square().sum(1, keepdim=True) - own**2 + (1 - own) ** 2
 
 
 class Absolute(Loss):
@@ -48,10 +56,22 @@ class Absolute(Loss):
 
 
 class ZeroOne(Absolute):
-    """1 for a wrong guess, where an action above 1/2 guesses outcome 1."""
+    """1 for a wrong guess, where an action above 1/2 guesses outcome 1. Or it names a class."""
+
+    _serves_classes = True
 
     def _value(self, actions: Tensor, target: Tensor) -> Tensor:
         return super()._value(self._respond(actions), target)
+
+    def _respond_to_classes(self, probs: Tensor) -> Tensor:
+        return probs.argmax(1)
+
+    def _class_costs(self, actions: Tensor, outcomes: Tensor, dtype: torch.dtype) -> Tensor:
+        guesses = _inputs.as_indices(_inputs.class_column(actions, "actions"), "guesses", None)
+        return (guesses[:, None] != outcomes).to(dtype)
+
+    def _table(self, classes: int) -> Tensor:
+        return 1 - torch.eye(classes, dtype=torch.float64)
 
 
 class Hinge(Loss):
@@ -64,7 +84,7 @@ class Hinge(Loss):
         return 2 * (probs > 0.5).to(probs.dtype) - 1
 
 
-class Log(Loss):
+class Log(_ScoringRule):
     """Log-loss, with the action clipped to [clip, 1 − clip] so that the loss is bounded."""
 
     def __init__(self, clip: float = 1e-4) -> None:
@@ -78,6 +98,10 @@ class Log(Loss):
 
     def _respond(self, probs: Tensor) -> Tensor:
         return probs.clamp(self.clip, 1 - self.clip)
+
+    def _class_costs(self, actions: Tensor, outcomes: Tensor, dtype: torch.dtype) -> Tensor:
+        own = self._forecasts(actions, dtype).gather(1, outcomes.expand(len(actions), -1))
+        return -self._respond(own).log()
 
 
 class VShaped(Loss):
@@ -99,86 +123,6 @@ class VShaped(Loss):
 
     def _respond(self, probs: Tensor) -> Tensor:
         return probs.clone()
-
-
-class CostSensitive(Loss):
-    """Action 1 on outcome 0 costs `false_positive`; action 0 on outcome 1 costs `false_negative`.
-
-    Each cost is a number, or (N,) numbers for N rows. An action between 0 and 1 is the chance of
-    taking action 1.
-
-    >>> CostSensitive(false_positive=1, false_negative=5).best_response(torch.tensor([0.1, 0.2]))
-    tensor([0., 1.])
-    """
-
-    def __init__(self, false_positive: ArrayLike = 1.0, false_negative: ArrayLike = 1.0) -> None:
-        self.false_positive = self._read(false_positive, "false_positive")
-        self.false_negative = self._read(false_negative, "false_negative")
-        if self.false_positive.numel() > 1 and self.false_negative.numel() > 1:
-            checks.same_length(**vars(self))
-
-    @staticmethod
-    def _read(values: ArrayLike, name: str) -> Tensor:
-        costs = _as_costs(values, name)
-        column = checks.as_weights(costs, name)
-        return column if costs.ndim else costs
-
-    def _value(self, actions: Tensor, target: Tensor) -> Tensor:
-        alarms = _per_row(self.false_positive, actions) * actions * (1 - target)
-        return alarms + _per_row(self.false_negative, actions) * (1 - actions) * target
-
-    def _respond(self, probs: Tensor) -> Tensor:
-        # Without either cost the cut is NaN, and the action is 0.
-        cut = self.false_positive / (self.false_positive + self.false_negative)
-        return (probs > _per_row(cut, probs)).to(probs.dtype)
-
-
-class CostTable(Loss):
-    """Any number of actions: `costs[a]` is (the cost of a on outcome 0, on outcome 1).
-
-    `costs` has shape (A, 2), or (N, A, 2) for N rows. Actions are the integers 0 to A − 1.
-
-    >>> approve, review, reject = [0, 10], [1, 1], [4, 0]
-    >>> CostTable([approve, review, reject]).best_response([0.05, 0.5, 0.9])
-    tensor([0, 1, 2])
-    """
-
-    def __init__(self, costs: ArrayLike) -> None:
-        self.costs = _as_costs(costs, "costs")
-        shape = tuple(self.costs.shape)
-        if len(shape) not in (2, 3) or shape[-1] != 2 or shape[-2] == 0:
-            raise ValueError(f"costs must have shape (actions, 2) or (N, actions, 2), not {shape}")
-
-    def _lines(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return [
-            (_per_row(pair[..., 0], like), _per_row(pair[..., 1], like))
-            for pair in self.costs.unbind(-2)
-        ]
-
-    def _value(self, actions: Tensor, target: Tensor) -> Tensor:
-        last = self.costs.shape[-2] - 1
-        wrong = (actions != actions.round()) | (actions < 0) | (actions > last)
-        if wrong.any():
-            found = checks.first_where(actions, wrong)
-            raise ValueError(f"a cost table's actions are the integers 0 to {last}; found {found}")
-        return self._look_up(actions, target)
-
-    def _look_up(self, actions: Tensor, target: Tensor) -> Tensor:
-        values = torch.zeros_like(target)
-        for action, (if_zero, if_one) in enumerate(self._lines(target)):
-            values = torch.where(
-                actions == action, torch.where(target > 0, if_one, if_zero), values
-            )
-        return values
-
-    def _respond(self, probs: Tensor) -> Tensor:
-        expected = [zero + probs * (one - zero) for zero, one in self._lines(probs)]
-        return torch.stack(expected, dim=-1).argmin(-1)
-
-    def _derivative_of_scores(self, scores: Tensor) -> Tensor:
-        """A score in [0, 1] names no action, so it is read as a probability and responded to."""
-        actions, zeros = self._respond(scores), torch.zeros_like(scores)
-        return self._look_up(actions, zeros + 1) - self._look_up(actions, zeros)
 
 
 _Map = Callable[[Tensor], Tensor]

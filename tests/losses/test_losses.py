@@ -109,7 +109,7 @@ def test_a_closed_form_replaces_the_search():
     [
         (lambda: ls.CostSensitive(-1, 1), "false_positive must not be negative"),
         (lambda: ls.CostSensitive([1, 2], [1, 2, 3]), "mismatched lengths"),
-        (lambda: ls.CostTable([[1, 2, 3]]), "shape"),
+        (lambda: ls.CostTable([[1], [2]]), "shape"),
         (lambda: ls.CostTable([[0, 1], [1, 0]])([0.5], [1]), "integers 0 to 1"),
         (lambda: ls.Squared().best_response([1.5]), r"\[0, 1\]"),
         (lambda: ls.Squared()([0.5, 0.5], [0, 1, 1]), "mismatched lengths"),
