@@ -23,6 +23,8 @@ else:
 
 __all__ = [
     "ArrayLike",
+    "ClassName",
+    "Classes",
     "Columns",
     "Data",
     "Features",
@@ -88,13 +90,19 @@ Data: TypeAlias = Dataset | LightningDataModule | Mapping[str, Any] | Iterable[A
 """Labelled rows: ``(x, y)``, a dict of columns, a Dataset, a DataLoader or any iterable."""
 
 Model: TypeAlias = RowFunction | _Classifier
-"""A base model, which gives one score for each row."""
+"""A base model, which gives each row a score, or one for each class or label."""
 
 Output: TypeAlias = Literal["logits", "probs"]
 """What a base model's scores are."""
 
 Task: TypeAlias = Literal["binary", "multiclass", "multilabel"]
 """One outcome of 0 or 1; one of k classes; or k labels, each 0 or 1."""
+
+ClassName: TypeAlias = str | int | float
+"""What a class or a label is called."""
+
+Classes: TypeAlias = Sequence[ClassName] | SupportsArray
+"""A name for each of a model's columns, in their order."""
 
 Features: TypeAlias = str | RowFunction
 """What the hypotheses see: the name of a submodule of the model, or a function of the batch."""

@@ -14,7 +14,9 @@ from omnitorch._data import containers, layouts
 from omnitorch._data.containers import COMPARED_ROWS, Indexed, RawBatch, Stream, table_rows
 from omnitorch._data.inputs import map_frames
 from omnitorch._data.layouts import Batch
+from omnitorch._data.targets import TargetReader
 from omnitorch._frames import Frame, RowOrder
+from omnitorch.typing import Task
 
 Numbered = tuple[Tensor, Batch]
 """A batch, after its rows' numbers in the data."""
@@ -25,6 +27,7 @@ _Split = Callable[[Any, Tensor | range], Batch]
 def read_batches(
     data: Any,
     *,
+    targets: TargetReader | None = None,
     weights: Any = None,
     scores: Any = None,
     ids: Any = None,
@@ -37,6 +40,7 @@ def read_batches(
     Args:
         data: ``(x, y)``, ``(x1, x2, ..., y)`` or a dict of whole columns; a Dataset, a DataLoader
             or an iterable, of rows or batches in those layouts; or a LightningDataModule.
+        targets: Reads each target. By default they are binary.
         weights: A value for each row, in the dataset's order.
         scores: The same.
         ids: The same, or the name of a frame's column or of a dict's key.
@@ -45,18 +49,19 @@ def read_batches(
         prepare: Applied to each batch as the user made it.
         cut_frames: Whether a whole frame comes in several batches, rather than as one.
     """
+    targets = targets or TargetReader()
     with together(ranks):
         ids = containers.training_ids(data) if ids is None else ids
         options = {"weights": weights, "scores": scores, "ids": ids}
         given = {name: column for name, column in options.items() if column is not None}
         data, columns = containers.training_data(data), {}
         if containers.is_whole(data):
-            reader: _Reader = _WholeReader(data, given, prepare, cut_frames)
+            reader: _Reader = _WholeReader(data, targets, given, prepare, cut_frames)
         else:
             named = {"ids": given.pop("ids")} if isinstance(ids, str) else {}
-            reader = _reader_of(data, partial(_split, prepare, named))
+            reader = _reader_of(data, partial(_split, prepare, targets, named), targets.task)
             order = RowOrder(None, "the data")
-            checked = layouts.columns({k: order.align(v, k) for k, v in given.items()})
+            checked = layouts.columns({k: order.align(v, k) for k, v in given.items()}, targets)
             columns = {name: column for name, column in checked.items() if column is not None}
         _check_lengths(reader, columns)
         own = reader.signature() if ranks.count > 1 else ""
@@ -84,9 +89,14 @@ class _WholeReader(_IndexedReader):
     """Columns are split once, before they are cut: a few texts alone may pass for numbers."""
 
     def __init__(
-        self, columns: Any, given: dict[str, Any], prepare: Prepare | None, cut_frames: bool
+        self,
+        columns: Any,
+        targets: TargetReader,
+        given: dict[str, Any],
+        prepare: Prepare | None,
+        cut_frames: bool,
     ) -> None:
-        parts = layouts.split_batch(columns, given=given)
+        parts = layouts.split_batch(columns, targets, given=given, collated=False)
         if isinstance(ids := given.get("ids"), str) and isinstance(columns, Mapping):
             columns = {key: part for key, part in columns.items() if key != ids}
         if prepare is not None:  # a user's hook, which gets what a model would
@@ -94,7 +104,8 @@ class _WholeReader(_IndexedReader):
                 parts = parts._replace(x=parts.x.select([n for n in parts.x.names if n != ids]))
             parts = parts._replace(x=map_frames(lambda frame, _: frame.plain(), parts.x))
         container = containers.WholeColumns(parts, cut_frames=cut_frames)
-        super().__init__(container, partial(_split, prepare, {}))
+        # The hook gets a target that has been read, in which the names are numbers already.
+        super().__init__(container, partial(_split, prepare, TargetReader(targets.task), {}))
         self.layout, self.given, self.prepared = columns, list(given), prepare is not None
 
     def _checked(self, batches: Iterator[RawBatch]) -> Iterator[Numbered]:
@@ -136,18 +147,22 @@ class _StreamReader:
 _Reader = _IndexedReader | _StreamReader
 
 
-def _reader_of(data: Any, split: _Split) -> _Reader:
-    container = containers.collection_of(data)
+def _reader_of(data: Any, split: _Split, task: Task) -> _Reader:
+    container = containers.collection_of(data, task)
     if isinstance(container, Stream):
         return _StreamReader(container, split)
     return _IndexedReader(container, split)
 
 
 def _split(
-    prepare: Prepare | None, named: dict[str, Any], raw: Any, numbers: Tensor | range
+    prepare: Prepare | None,
+    targets: TargetReader,
+    named: dict[str, Any],
+    raw: Any,
+    numbers: Tensor | range,
 ) -> Batch:
     with layouts.numbering(numbers):
-        return layouts.split_batch(raw if prepare is None else prepare(raw), given=named)
+        return layouts.split_batch(raw if prepare is None else prepare(raw), targets, given=named)
 
 
 def _counted(stream: Stream, split: _Split) -> Iterator[Numbered]:

@@ -1,6 +1,7 @@
 """The containers that data may come in. They cut it into batches, and check none."""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from typing import Any
@@ -9,14 +10,16 @@ import torch
 from torch import Tensor
 from torch.utils import data as td
 
-from omnitorch._core import Ranks, checks
+from omnitorch._core import Ranks
 from omnitorch._data import layouts, loaders
 from omnitorch._data.layouts import Batch
 from omnitorch._frames import EncodedFrame, Frame
+from omnitorch.typing import Task
 
 _TABLE_ROWS = 2048
 _TABLE_VALUES = 2**19
 _OTHER_ROWS = 64  # of images, tokens or text, whose models need far more memory for a row
+_MOST_PARTS = 16  # of a row or a batch; a longer list is a column
 COMPARED_ROWS = 32
 """About so many rows decide whether ranks hold the same data."""
 
@@ -45,6 +48,7 @@ def is_whole(data: Any) -> bool:
     if isinstance(last, tuple | list):
         # Labels, unless this is a list of rows that are all numbers, such as [(0.3, 1), ...].
         labels = layouts.is_column(last) or all(getattr(y, "ndim", 1) == 0 for y in last[:2])
+        labels = labels or len(last) > _MOST_PARTS or all(isinstance(y, str) for y in last)
         return labels and (len(data) == 2 or type(data[0]) is not type(last))
     return not isinstance(last, Mapping)
 
@@ -127,8 +131,8 @@ class LoaderRows(Indexed):
 class Stream:
     """Batches as they come. Their rows can be numbered only once they are split."""
 
-    def __init__(self, items: Iterable[Any]) -> None:
-        self.items = loaders.without_drop_last(items)
+    def __init__(self, items: Iterable[Any], task: Task) -> None:
+        self.items, self.task = loaders.without_drop_last(items), task
 
     def batches(self) -> Generator[Any, None, None]:
         """The items as they are if they are batches, and in batches if they are rows."""
@@ -138,7 +142,7 @@ class Stream:
             first = list(itertools.islice(items, 1))
             items = itertools.chain(first, items)
             batched = isinstance(data, td.DataLoader) and data.batch_sampler is not None
-            if first and not batched and layouts.is_row(first[0]):
+            if first and not batched and layouts.is_row(first[0], self.task):
                 while rows := list(itertools.islice(items, _OTHER_ROWS)):
                     yield td.default_collate(rows)
             else:
@@ -159,7 +163,7 @@ def training_ids(data: Any) -> Tensor | None:
     return getattr(data, "_training_ids", None)
 
 
-def collection_of(data: Any) -> Indexed | Stream:
+def collection_of(data: Any, task: Task) -> Indexed | Stream:
     """The container for anything but whole columns."""
     if hasattr(data, "shape") or isinstance(data, str | bytes) or not _is_collection(data):
         raise TypeError(
@@ -167,11 +171,11 @@ def collection_of(data: Any) -> Indexed | Stream:
             f"not a {type(data).__name__}"
         )
     if not isinstance(data, Iterable):  # it has rows by number
-        batched = len(data) and not loaders.tensors_of(data) and _holds_batches(data)
+        batched = len(data) and not loaders.tensors_of(data) and _holds_batches(data, task)
         data = td.DataLoader(data, batch_size=None if batched else _OTHER_ROWS)
     rows = loaders.row_numbers(data) if isinstance(data, td.DataLoader) else None
     if rows is None:
-        return Stream(data)
+        return Stream(data, task)
     held = loaders.tensors_of(data.dataset) if data.collate_fn is td.default_collate else None
     if held:
         return TensorRows(*held, rows, data.batch_size)
@@ -182,8 +186,10 @@ def _is_collection(data: Any) -> bool:
     return isinstance(data, Iterable) or (hasattr(data, "__getitem__") and hasattr(data, "__len__"))
 
 
-def _holds_batches(dataset: Any) -> bool:
-    return checks.convert(layouts.parts_of(dataset[0])["target"], "target").numel() > 1
+def _holds_batches(dataset: Any, task: Task) -> bool:
+    first = dataset[0]
+    several = math.prod(layouts.target_shape(layouts.parts_of(first)["target"])) > 1
+    return several and not layouts.is_row(first, task)
 
 
 def _as_index(rows: Tensor) -> Tensor | slice:

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from omnitorch._core import checks, digest
 from omnitorch._data.inputs import as_inputs
+from omnitorch._data.targets import TargetReader
 from omnitorch._frames import Frame, RowOrder, hash_ids
 from omnitorch._messages import TableError
+from omnitorch.typing import Task
 
 _KEYS = {
     "target": ("labels", "label", "target", "targets", "y"),
@@ -78,15 +80,27 @@ def parts_of(raw: Any, *, labelled: bool = True) -> dict[str, Any]:
     return {"x": raw[0] if lone else raw}
 
 
-def split_batch(raw: Any, *, labelled: bool = True, given: Mapping[str, Any] = _NOTHING) -> Batch:
+def split_batch(
+    raw: Any,
+    targets: TargetReader,
+    *,
+    labelled: bool = True,
+    given: Mapping[str, Any] = _NOTHING,
+    collated: bool = True,
+) -> Batch:
     """Check a batch. Unless ``labelled``, it need not have a target, and any it has is ignored.
 
     ``given`` has more of its parts. Its ``ids`` may be the name of a column or of a key.
+    ``collated`` says that a loader may have made it, rather than the user.
     """
     ids = given.get("ids")
     if isinstance(ids, str) and isinstance(raw, Mapping) and ids in raw:
         raw, given = {k: v for k, v in raw.items() if k != ids}, {**given, "ids": raw[ids]}
-    parts = parts_of(raw, labelled=labelled)
+    # The target of k outputs does not show in its shape, but as one part more than the inputs.
+    spare = targets.task != "binary" and _holds_inputs(raw) and len(raw) > targets.inputs
+    parts = parts_of(raw, labelled=labelled or spare)
+    if collated and targets.task != "binary" and _is_transposed(parts.get("target")):
+        parts["target"] = torch.stack(parts["target"], dim=1)
     if twice := [name for name in given if parts.get(name) is not None]:
         raise given_twice(twice[0])
     order = RowOrder(parts.pop("x"), "x")
@@ -96,15 +110,21 @@ def split_batch(raw: Any, *, labelled: bool = True, given: Mapping[str, Any] = _
     )
     if isinstance(parts.get("ids"), str):
         x, parts["ids"] = _named_ids(x, parts["ids"])
+    others = columns(parts, targets)  # first, since a frame of scores may name the classes
     try:
-        target = checks.as_target(parts["target"]) if labelled else None
+        target = targets(parts["target"]) if labelled else None
     except ValueError as error:
         if isinstance(raw, Mapping) or len(raw) == 2:
             raise
         raise ValueError(f"{error}; {TUPLE_ADVICE}") from None
-    batch = Batch(x, target, **columns(parts))
+    batch = Batch(x, target, **others)
     checks.same_length(**_leaves(batch.x, "x"), **dict(list(batch._asdict().items())[1:]))
     return batch
+
+
+def _is_transposed(target: Any) -> bool:
+    """Whether torch has collated each row's list, which gives a tensor for each label."""
+    return _holds_inputs(target) and isinstance(target[0], Tensor) and target[0].ndim == 1
 
 
 def given_twice(name: str) -> ValueError:
@@ -134,9 +154,10 @@ def _key(raw: Mapping[str, Any], role: str) -> str | None:
     return next((key for key in _KEYS[role] if key in raw), None)
 
 
-def columns(parts: Mapping[str, Any]) -> dict[str, Tensor | None]:
+def columns(parts: Mapping[str, Any], targets: TargetReader) -> dict[str, Tensor | None]:
     """The checked ``weights``, ``scores`` and ``ids`` among these parts."""
     weights, scores, ids = parts.get("weights"), parts.get("scores"), parts.get("ids")
+    scores = targets.scores(scores)
     return {
         "weights": None if weights is None else checks.as_weights(weights),
         "scores": None if scores is None else torch.atleast_1d(checks.as_tensor(scores, "scores")),
@@ -152,15 +173,37 @@ def is_column(values: Any) -> bool:
     return bool(shape) and shape[1:] in ((), (1,))
 
 
-def is_row(raw: Any) -> bool:
+def is_row(raw: Any, task: Task) -> bool:
     """Whether an iterable's item is one row, rather than a batch."""
     parts = parts_of(raw)
-    shape = checks.convert(parts["target"], "target").shape
+    target = parts["target"]
+    shape = target_shape(target)
+    if len(shape) != 1 or task == "multilabel":
+        return len(shape) <= (task == "multilabel")
     if shape != (1,):
-        return not shape
-    # A label of shape (1,) is a batch of one only if the inputs have that first axis too.
+        if task == "binary" or not _is_one_hot(target):
+            return False
+        if checks.convert(target, "target").is_floating_point():
+            return True
+    # A label of shape (1,), or a one-hot one, is a batch only if the inputs have that first axis.
     leaves = _leaves(as_inputs(parts["x"]), "x").values()
-    return any(_length(leaf) != 1 or getattr(leaf, "ndim", 0) == 1 for leaf in leaves)
+    if shape != (1,) and isinstance(parts["x"], str):
+        return True
+    return any(_length(leaf) != shape[0] or getattr(leaf, "ndim", 0) == 1 for leaf in leaves)
+
+
+def target_shape(target: Any) -> tuple[int, ...]:
+    if isinstance(target, list | tuple):
+        return (len(target), *(target_shape(target[0]) if target else ()))
+    return tuple(target.shape if hasattr(target, "shape") else np.shape(target))
+
+
+def _is_one_hot(target: Any) -> bool:
+    try:
+        values = checks.convert(target, "target")
+    except ValueError:
+        return False
+    return bool(values.count_nonzero() == 1 and values.sum() == 1)
 
 
 def _length(leaf: Any) -> int:

@@ -6,9 +6,10 @@ from omnitorch._fit.game import AnchoredGame
 from omnitorch._fit.summary import predictor_of
 from omnitorch._predictor import ModelAdapter, Predictor, read_rows
 from omnitorch.hypotheses import _as_fitted_hypotheses
-from omnitorch.losses import _as_loss_class
+from omnitorch.losses import _as_loss_class, _check_losses
 from omnitorch.typing import (
     ArrayLike,
+    Classes,
     Data,
     Features,
     Groups,
@@ -17,6 +18,7 @@ from omnitorch.typing import (
     Losses,
     Model,
     Output,
+    Task,
 )
 
 
@@ -24,6 +26,8 @@ def fit(
     model: Model | None,
     data: Data,
     *,
+    task: Task = "binary",
+    classes: Classes | None = None,
     output: Output = "logits",
     hypotheses: Hypotheses | None = None,
     features: Features | None = None,
@@ -36,14 +40,20 @@ def fit(
     max_epochs: int = 12,
     progress: bool | None = None,
 ) -> Predictor:
-    """Turn a binary model into one predictor for many losses.
+    """Turn a classifier into one predictor for many losses.
 
     Args:
-        model: A module or function from a batch to (N,), (N, 1) or (N, 2) values, or to an object
-            with ``.logits``. It is never changed. With None, start from ``scores`` or else from
-            the base rate.
+        model: A module or function from a batch to scores or to an object with ``.logits``, or an
+            estimator with ``predict_proba``. Scores are (N,), (N, 1) or (N, 2) if the task is
+            binary, and else (N, k). It is never changed. With None, start from ``scores`` or else
+            from the base rates.
         data: Rows that the model was not trained on: ``(x, y)``, a Dataset or a DataLoader.
             ``x`` may be a pandas, Polars or Arrow table, whose columns then go by name.
+        task: ``"binary"``, with a target of 0 and 1. ``"multiclass"``, with each row's class as a
+            number, a name or a one-hot row. ``"multilabel"``, with an (N, k) matrix of 0 and 1,
+            or a frame whose columns name the labels.
+        classes: The name of each of the model's columns, in their order. By default an estimator's
+            ``classes_``, a Hugging Face model's ``id2label``, or what the target shows.
         output: Whether the model and ``scores`` give ``"logits"`` or ``"probs"``.
         hypotheses: The class to compete with: one of `omnitorch.hypotheses`, a function that builds
             a network, or a list of those, which is their union. By default `MLP` and `Trees`.
@@ -75,11 +85,20 @@ def fit(
     hypotheses = _as_fitted_hypotheses(hypotheses)
     losses = None if losses is None else _as_loss_class(losses)
     adapter = ModelAdapter(
-        model, output=output, features=features, groups=groups, hypotheses=hypotheses, flatten=False
+        model,
+        task=task,
+        classes=classes,
+        output=output,
+        features=features,
+        groups=groups,
+        hypotheses=hypotheses,
+        flatten=False,
     )
+    _check_losses(losses, task)
     hidden = None if progress is None else not progress
     with tqdm(total=max_epochs, desc="omnitorch", unit="epoch", disable=hidden) as bar:
         rows = read_rows(adapter, data, weights=weights, scores=scores, ids=ids, seed=seed)
+        _check_losses(losses, task, rows.outputs)
         game = AnchoredGame(rows, hypotheses, losses=losses, seed=seed)
         while game.epochs < max_epochs and not game.finished:
             game.play_epoch()

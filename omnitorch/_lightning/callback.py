@@ -8,7 +8,18 @@ from lightning.pytorch.trainer.states import TrainerFn
 from omnitorch._lightning.callback_fit import CallbackFit
 from omnitorch._lightning.fit_state import FitState, fit_state_of
 from omnitorch._predictor import Predictor
-from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Ids, Losses, Output
+from omnitorch.typing import (
+    ArrayLike,
+    Classes,
+    Data,
+    Features,
+    Groups,
+    Hypotheses,
+    Ids,
+    Losses,
+    Output,
+    Task,
+)
 
 _NO_LIMIT = (None, -1, 1000)  # the Trainer turns a missing max_epochs into 1000
 
@@ -48,6 +59,8 @@ class APCALCallback(Callback):
         self,
         data: Data | None = None,
         *,
+        task: Task = "binary",
+        classes: Classes | None = None,
         output: Output = "logits",
         hypotheses: Hypotheses | None = None,
         features: Features | None = None,
@@ -58,11 +71,14 @@ class APCALCallback(Callback):
         ids: Ids | None = None,
         seed: int = 0,
     ) -> None:
-        self._fit_state = FitState(output, hypotheses, features, groups, losses, seed)
+        self._fit_state = FitState(
+            task, classes, output, hypotheses, features, groups, losses, seed
+        )
         given = {"weights": weights, "scores": scores, "ids": ids}
         self._fit = None if data is None else CallbackFit(self._fit_state, data, given)
         options = (hypotheses, features, groups, losses, *given.values())
-        if data is None and (output != "logits" or seed or any(o is not None for o in options)):
+        changed = (task, output, seed) != ("binary", "logits", 0)
+        if data is None and (changed or any(option is not None for option in options)):
             raise TypeError(
                 "APCALCallback takes options only with data=; with an OmniModule, give them to that"
             )

@@ -77,7 +77,9 @@ class CallbackFit:
     def check_first_batch(self, trainer: Trainer) -> None:
         ranks = ranks_of(trainer)
         with isolate_rng(), seeded(self.state.seed):
-            stream = read_batches(**self._arguments, ranks=ranks, prepare=_transfer(trainer))
+            targets = self.state.adapter(trainer.lightning_module).target_reader(learns=True)
+            options = {"targets": targets, "ranks": ranks, **self._arguments}
+            stream = read_batches(**options, prepare=_transfer(trainer))
             with together(ranks):
                 next(stream, None)
 

@@ -168,7 +168,9 @@ class OmniDataModule(LightningDataModule):
             return getattr(self._wrapped, f"{stage}_dataloader")()
         arguments = self._fitted_on()
         if self.trainer is not None:
-            arguments["ranks"] = ranks_of(self.trainer)
+            module: Any = self.trainer.lightning_module
+            targets = module._adapter().target_reader()
+            arguments |= {"ranks": ranks_of(self.trainer), "targets": targets}
 
         def start() -> Iterator[OpaqueBatch]:
             with seeded(0):  # so that ranks recognise the same data behind random transforms

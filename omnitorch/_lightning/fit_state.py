@@ -8,11 +8,13 @@ import torch
 from lightning import LightningModule, Trainer
 
 from omnitorch._core import ALONE, Ranks, digest, generator_for, pack, unpack
-from omnitorch._data import Rows
+from omnitorch._data import Rows, as_classes, check_task
 from omnitorch._fit import AnchoredGame, game_from_version_1, predictor_of
+from omnitorch._messages import listed
 from omnitorch._predictor import ModelAdapter, Predictor
 from omnitorch.hypotheses import _as_fitted_hypotheses
-from omnitorch.losses import _as_loss_class
+from omnitorch.losses import _as_loss_class, _check_losses
+from omnitorch.typing import Task
 
 FORMAT_VERSION = 2
 
@@ -34,9 +36,18 @@ class FitState:
     """
 
     def __init__(
-        self, output: str, hypotheses: Any, features: Any, groups: Any, losses: Any, seed: int
+        self,
+        task: Task,
+        classes: Any,
+        output: str,
+        hypotheses: Any,
+        features: Any,
+        groups: Any,
+        losses: Any,
+        seed: int,
     ) -> None:
         generator_for(seed)
+        self.task, self.classes = check_task(task), as_classes(classes, task)
         self.output, self.features, self.groups, self.seed = output, features, groups, int(seed)
         self.hypotheses = _as_fitted_hypotheses(hypotheses)
         self.losses = None if losses is None else _as_loss_class(losses)
@@ -53,6 +64,7 @@ class FitState:
 
     def adapter(self, model: Any) -> ModelAdapter:
         options: dict[str, Any] = {"features": self.features, "groups": self.groups}
+        options |= {"task": self.task, "classes": self.classes}
         return ModelAdapter(
             model, output=self.output, hypotheses=self.hypotheses, flatten=False, **options
         )
@@ -78,6 +90,7 @@ class FitState:
 
     def new_game(self, rows: Rows, ranks: Ranks, *, go_on: bool) -> AnchoredGame:
         """A new game on these rows: from the start, or from where this one stands."""
+        _check_losses(self.losses, rows.task, rows.outputs)
         game = AnchoredGame(rows, self.hypotheses, losses=self.losses, seed=self.seed, ranks=ranks)
         state = self._game_state()
         if go_on and state is not None:
@@ -114,6 +127,8 @@ class FitState:
             )
         state = self._from_version_1(state) if version == 1 else state
         predictor = self._unpack(state["predictor"], model, check_model)
+        if predictor is not None:
+            self._check_task(predictor)
         if self.game is not None and state["game"] is not None:
             self.check_conditions(state["terms"], self.conditions)
             _restore(self.game, state["game"])
@@ -121,6 +136,21 @@ class FitState:
         self._saved = state["game"]
         if predictor is not None:  # these are in the checkpoint, so need not be given again
             self.output, self.features = predictor.viewer.output, predictor.viewer.features
+            self.task, self.classes = predictor.task, predictor.classes
+
+    def _check_task(self, saved: Predictor) -> None:
+        """What was left at its default comes from the checkpoint, unless rows have settled it."""
+        own = self.predictor if self.game is not None else None
+        task, classes = (self.task, self.classes) if own is None else (own.task, own.classes)
+        if task != saved.task and (task != "binary" or own is not None):
+            raise ValueError(
+                f'cannot load the checkpoint: its task is "{saved.task}", not "{task}"'
+            )
+        if classes not in (None, saved.classes):
+            raise ValueError(
+                f"cannot load the checkpoint: its classes are {listed(saved.classes or ())}, "
+                f"not {listed(classes or ())}"
+            )
 
     @staticmethod
     def check_conditions(saved: dict[str, Any], conditions: dict[str, Any]) -> None:

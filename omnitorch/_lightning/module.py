@@ -10,7 +10,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
-from omnitorch._core import seeded, together
+from omnitorch._core import likelihood_for, seeded, together
 from omnitorch._data import Batch, View, map_tensors, read_batches, split_batch
 from omnitorch._lightning.callback import APCALCallback, log_figures
 from omnitorch._lightning.datamodule import USAGE, OmniDataModule, OpaqueBatch
@@ -20,6 +20,7 @@ from omnitorch._oracles import NeuralOracle
 from omnitorch._predictor import ModelAdapter, Predictor, in_chunks, read_rows, score_batch
 from omnitorch.typing import (
     ArrayLike,
+    Classes,
     Features,
     Groups,
     Hypotheses,
@@ -28,6 +29,7 @@ from omnitorch.typing import (
     Losses,
     Model,
     Output,
+    Task,
 )
 
 _StepBatch = Inputs | OpaqueBatch
@@ -53,6 +55,8 @@ class OmniModule(LightningModule):
         self,
         model: Model | None = None,
         *,
+        task: Task = "binary",
+        classes: Classes | None = None,
         output: Output = "logits",
         hypotheses: Hypotheses | None = None,
         features: Features | None = None,
@@ -64,7 +68,9 @@ class OmniModule(LightningModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self._fit_state = FitState(output, hypotheses, features, groups, losses, seed)
+        self._fit_state = FitState(
+            task, classes, output, hypotheses, features, groups, losses, seed
+        )
         self._base = (model,)  # in a tuple, so that it is not registered
         self._fit_state.adapter(model)  # checks the arguments now
         self._given = {"weights": weights, "scores": scores, "ids": ids}
@@ -108,9 +114,10 @@ class OmniModule(LightningModule):
         self._validation = []
         for arguments in data._validated_on() if trainer.limit_val_batches else ():
             with torch.no_grad(), seeded(state.seed):
-                stream = read_batches(**arguments, ranks=ranks)
+                targets = adapter.target_reader()
+                stream = read_batches(**arguments, targets=targets, ranks=ranks)
                 with together(ranks):
-                    self._validation.append([score_batch(adapter, batch) for _, batch in stream])
+                    self._validation.append([score_batch(adapter, b, targets) for _, b in stream])
         conditions = state.conditions_of(read, ranks)
         game = state.new_game(read, ranks, go_on=conditions == state.conditions)
         state.game, state.conditions = game, conditions
@@ -178,7 +185,8 @@ class OmniModule(LightningModule):
         if opened is None:
             return
         with self._in_float32():
-            view, target, weights = score_batch(self._adapter(), opened)
+            adapter = self._adapter()
+            view, target, weights = score_batch(adapter, opened, adapter.target_reader())
             self._loader_figures[dataloader_idx].add(
                 self._predict(view), target, weights, view.groups
             )
@@ -220,14 +228,16 @@ class OmniModule(LightningModule):
 
     def _predict(self, view: View) -> Tensor:
         if self._fit_state.predictor is None:
-            return view.logits.sigmoid()
+            if view.logits.shape[1:] == (0,):
+                raise RuntimeError(f"without a model, the classes come from a fit: run {USAGE}")
+            return likelihood_for(self._fit_state.task).normalize(view.logits.sigmoid().t()).t()
         head = self._fit_state.predictor.head
         return in_chunks(head, view, head)
 
     def _open(self, batch: Any, *, labelled: bool) -> Batch | None:
         if isinstance(batch, OpaqueBatch):
             return batch.batch
-        opened = split_batch(batch, labelled=labelled)
+        opened = split_batch(batch, self._adapter().target_reader(), labelled=labelled)
         if self.dtype == torch.float32:
             return opened
         # The Trainer has cast the batch, but not the base model or the user's callables.

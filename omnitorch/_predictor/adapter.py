@@ -1,4 +1,4 @@
-"""From a user's batch to what the learners see: a logit, features and groups for each row."""
+"""From a user's batch to what the learners see: logits, features and groups for each row."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from omnitorch._core import checks, tracing
-from omnitorch._data import View, as_inputs, parts_of
+from omnitorch._data import TargetReader, View, as_inputs, by_class, parts_of
 from omnitorch._frames import EncodedFrame, Frame, RowOrder
+from omnitorch._messages import listed
 from omnitorch._predictor import calling
+from omnitorch._predictor.estimators import outcome_last
 from omnitorch._predictor.fingerprints import fingerprint
 from omnitorch._predictor.frames import FrameReader
 from omnitorch._predictor.framing import Wanted, learn_reader, refuse_named_groups
@@ -25,7 +27,7 @@ from omnitorch._predictor.logits import (
     as_logits,
     check_first_logits,
     check_later_logits,
-    check_pairs,
+    check_sums,
     read_scores,
     unit_share,
 )
@@ -64,9 +66,14 @@ class ModelAdapter(UserCode, tag="viewer"):
         featured = self.features is None and not ("tests" in code and alone)
         return Wanted(code, featured, self._named_groups, self._flatten or alone)
 
+    def target_reader(self, *, learns: bool = False) -> TargetReader:
+        """One that ``learns`` takes names whose columns are not yet known, as a fit must."""
+        inputs = 1 if self.settled is None else self.settled.inputs
+        return TargetReader(self.task, self.classes, learns, inputs)
+
     def settle(self, view: View, x: Any, *, scored: bool, frames: FrameReader | None) -> None:
         """Remember the model's weights, and the shape of these rows and of their inputs ``x``."""
-        if self.output == "logits":
+        if self.output == "logits" and self.task != "multiclass":
             check_first_logits(view.logits)
         table = self.features is None and isinstance(x, Tensor) and x.ndim == 2
         columns = x.shape[1] if table else None
@@ -80,6 +87,7 @@ class ModelAdapter(UserCode, tag="viewer"):
             unit_share=unit_share(view.logits),
             frames=frame_names(x) or None,
             double=view.features.dtype == torch.float64,
+            inputs=len(x) if isinstance(x, tuple) and not isinstance(x[0], str) else 1,
         )
         self.frames, self._named_groups = frames, dict.fromkeys(self._named_groups)
 
@@ -155,7 +163,8 @@ class ModelAdapter(UserCode, tag="viewer"):
         elif frames is not None:
             groups = x.groups
         if logits is None:
-            logits = matrix.new_zeros(matrix.shape[0], dtype=torch.float32)
+            outputs = () if self.task == "binary" else (len(self.classes or ()),)
+            logits = matrix.new_zeros((matrix.shape[0], *outputs), dtype=torch.float32)
         codes = groups[:, :0].long() if codes is None else codes
         view = View(logits, matrix, groups, codes).to(logits.device)
         if not tracing():
@@ -204,12 +213,25 @@ class ModelAdapter(UserCode, tag="viewer"):
 
     def _logits(self, output: Any, *, given: bool) -> Tensor:
         name, eager = "scores" if given else "the model's output", not tracing()
-        scores = read_scores(output, self.output, name, check=eager)
+        if eager and self.task != "binary":
+            output = by_class(output, self.classes, name)
+        scores = read_scores(output, self.output, name, check=eager, task=self.task)
         if eager:
-            check_pairs(scores, self.output, fitted=self.settled is not None)
-            if given and self.output == "logits" and self.settled is not None:
-                check_later_logits(scores, self.settled.unit_share)
-        return as_logits(scores, self.output, self.tails, eager=eager)
+            scores = scores if given else outcome_last(scores, self.model, self.task)
+            self._check_scores(scores, name, given=given)
+        return as_logits(scores, self.output, self.tails, self.task, eager=eager)
+
+    def _check_scores(self, scores: Tensor, name: str, *, given: bool) -> None:
+        if self.classes is not None and scores.shape[1] != len(self.classes):
+            raise ValueError(
+                f"{name} has {scores.shape[1]} columns, but the {len(self.classes)} classes are "
+                f"{listed(self.classes)}"
+            )
+        if self.task == "multilabel":
+            scores = scores.flatten()
+        check_sums(scores, self.output, fitted=self.settled is not None)
+        if given and self.output == "logits" and self.settled is not None:
+            check_later_logits(scores, self.settled.unit_share)
 
     def _read(self, features: Any, matrix: Tensor | None, logits: Tensor | None) -> Tensor:
         """What the hypotheses read. ``matrix`` is a frame's numbers, if those are the features."""

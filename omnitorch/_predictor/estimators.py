@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from omnitorch._messages import listed
-
 
 def is_classifier(model: Any) -> bool:
     """Whether it is run through ``predict_proba``. Whatever can be called is called instead."""
@@ -37,26 +35,42 @@ def owner(function: Any) -> Any:
 
 
 def call_estimator(function: Any, x: Any) -> Any:
-    """The result on a batch. A classifier's has the outcome 1 in its last column."""
+    """The result on a batch."""
     x = _as_numpy(x)
     if not is_classifier(function):
         result = function(x)
         return result.toarray() if hasattr(result, "toarray") else result  # as from OneHotEncoder
-    reverse = lists_outcome_first(function)
     probs = function.predict_proba(x)
-    return np.asarray(probs)[:, ::-1] if reverse else probs
+    outcomes = classes_of(function)
+    if isinstance(probs, list) and outcomes and np.ndim(outcomes[0]):
+        # One array for each label, with a column for each outcome that its training rows had.
+        pairs = zip(probs, outcomes, strict=True)
+        return np.stack([own @ _is_outcome_one(seen) for own, seen in pairs], axis=1)
+    return probs
+
+
+def _is_outcome_one(outcomes: Any) -> np.ndarray:
+    if not np.isin(outcomes, (0, 1)).all():
+        raise ValueError(f"each of the model's labels must be 0 or 1, but one is {list(outcomes)}")
+    return np.asarray(outcomes, dtype=np.float64)
+
+
+def classes_of(estimator: Any) -> list[Any]:
+    """Its ``classes_``. An unfitted one has none, and is left to say so itself."""
+    classes = getattr(estimator, "classes_", None)
+    return [] if classes is None else list(classes)
 
 
 def lists_outcome_first(classifier: Any) -> bool:
-    """Whether ``classes_`` descends. The greater label is the outcome 1, as in scikit-learn."""
-    classes = getattr(classifier, "classes_", None)
-    if classes is None or not len(classes):  # an unfitted one is left to say so itself
-        return False
-    if len(classes) != 2:
-        raise ValueError(
-            f"the model must be a binary classifier, but its classes_ are {listed(classes)}"
-        )
-    return bool(classes[0] > classes[1])
+    """Whether two ``classes_`` descend. The greater is the outcome 1, as in scikit-learn."""
+    classes = classes_of(classifier) if is_classifier(classifier) else []
+    return len(classes) == 2 and not np.ndim(classes[0]) and bool(classes[0] > classes[1])
+
+
+def outcome_last(scores: Tensor, model: Any, task: str) -> Tensor:
+    """A binary classifier's two columns with the outcome 1 in the second. Else ``scores``."""
+    flip = task == "binary" and scores.ndim == 2 and lists_outcome_first(model)
+    return scores.flip(1) if flip else scores
 
 
 def _as_numpy(x: Any) -> Any:

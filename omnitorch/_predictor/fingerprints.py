@@ -7,11 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from omnitorch._core import borrowed_global_state, digest, generator_for
-from omnitorch._predictor.estimators import is_classifier, lists_outcome_first, owner, takes_frames
+from omnitorch._predictor.estimators import (
+    is_classifier,
+    lists_outcome_first,
+    outcome_last,
+    owner,
+    takes_frames,
+)
 from omnitorch._predictor.fitted_state import state_digest
 from omnitorch._predictor.logits import as_logits, read_scores
 from omnitorch._predictor.runner import Runner
 from omnitorch._predictor.settled import Settled
+from omnitorch.typing import Task
 
 
 def fingerprint(model: Any) -> str | None:
@@ -22,7 +29,7 @@ def fingerprint(model: Any) -> str | None:
     """
     if takes_frames(model):
         method = "predict_proba" if is_classifier(model) else model.__name__
-        order = "reversed" if is_classifier(model) and lists_outcome_first(model) else ""
+        order = "reversed" if lists_outcome_first(model) else ""
         return digest([], method + order + state_digest(owner(model), _of_weights))
     return _of_weights(owner(model)) if isinstance(owner(model), nn.Module) else None
 
@@ -48,7 +55,7 @@ def _plain(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.is_floating_point() else tensor
 
 
-def probe(model: Any, output: str, columns: int | None) -> list[float] | None:
+def probe(model: Any, output: str, task: Task, columns: int | None) -> list[float] | None:
     """A table model's logits on 8 fixed rows. None if it refuses them, or answers at random."""
     if model is None or columns is None:
         return None
@@ -63,18 +70,21 @@ def probe(model: Any, output: str, columns: int | None) -> list[float] | None:
     ):
         try:
             outputs = [run(model, rows.view(8, columns).clone()) for _ in range(2)]
-            scores = [read_scores(own, output, "", check=True) for own in outputs]
+            scores = [read_scores(own, output, "", check=True, task=task) for own in outputs]
         except Exception:  # the rows are made up, so any refusal is the model's right
             return None
-    first, second = (as_logits(own, output, "clamped") for own in scores)
-    return first.tolist() if torch.equal(first, second) else None
+    scores = [outcome_last(own, model, task) for own in scores]
+    first, second = (as_logits(own, output, "clamped", task) for own in scores)
+    return first.flatten().tolist() if torch.equal(first, second) else None
 
 
-def answers_differ(model: Any, output: str, settled: Settled | None) -> bool:
+def answers_differ(model: Any, output: str, task: Task, settled: Settled | None) -> bool:
     """Whether `probe` now gives other logits, by more than a device or half precision would."""
     if settled is None or settled.probe is None:
         return False
-    then, now = settled.probe, probe(model, output, settled.columns)
+    then, now = settled.probe, probe(model, output, task, settled.columns)
     if now is None:
         return False
+    if len(now) != len(then):
+        return True
     return any(abs(a - b) > 0.03 * (1 + abs(a)) for a, b in zip(then, now, strict=True))

@@ -1,4 +1,4 @@
-"""From a model's output to one finite logit for each row, with warnings of a wrong scale."""
+"""From a model's output to finite logits for each row, with warnings of a wrong scale."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
@@ -6,8 +6,10 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from omnitorch._core import checks
+from omnitorch._core import against_rest, checks
+from omnitorch._data import TASK_ADVICE
 from omnitorch._messages import warn
+from omnitorch.typing import Task
 
 Tails: TypeAlias = Literal["kept", "tempered", "clamped"]
 """What becomes of extreme logits. The words are part of the file format.
@@ -27,6 +29,8 @@ _MODERATE = 20.0
 """A probability is within 2e-9 of 0 or 1 from this logit on."""
 _CLAMPED = 1e6
 
+_VALUES_AT_ONCE = 2**21
+
 _SUM_TOLERANCE = 0.011
 """Enough for probabilities in bfloat16, or rounded to two decimals."""
 _FEWEST_PAIRS = 4
@@ -35,39 +39,63 @@ _FALSE_ALARM = 1e-9
 _PASS_PROBS = 'if they are probabilities, pass output="probs"'
 
 
-def read_scores(output: Any, kind: str, name: str, *, check: bool) -> Tensor:
-    """A model's output of the given kind as (N,) or (N, 2) floats."""
+def read_scores(output: Any, kind: str, name: str, *, check: bool, task: Task) -> Tensor:
+    """A model's output of the given kind as floats: (N,) or (N, 2) if binary, else (N, k)."""
     if isinstance(output, Mapping) and "logits" in output:
         output = output["logits"]
     values = checks.as_floats(checks.convert(getattr(output, "logits", output), name))
-    if values.ndim > 2 or (values.ndim == 2 and values.shape[1] not in (1, 2)):
-        raise ValueError(
-            f"{name} must have shape (N,), (N, 1) or (N, 2), as a binary model's has, "
-            f"not {tuple(values.shape)}"
-        )
+    _check_shape(values.shape, name, task)
     if check and kind == "probs":
         checks.within(values, name, 0, 1, '; if these are logits, pass output="logits"')
     elif check:
         checks.extent(values, name)
-    return values if values.ndim == 2 and values.shape[1] == 2 else values.reshape(-1)
+    return values if task != "binary" or values.shape[1:] == (2,) else values.reshape(-1)
 
 
-def as_logits(scores: Tensor, kind: str, tails: Tails, *, eager: bool = True) -> Tensor:
-    """(N,) finite float32 logits of outcome 1, from `read_scores`."""
+def _check_shape(shape: torch.Size, name: str, task: Task) -> None:
+    if task == "binary":
+        if len(shape) > 2 or (len(shape) == 2 and shape[1] not in (1, 2)):
+            raise ValueError(
+                f"{name} must have shape (N,), (N, 1) or (N, 2), as a binary model's has, "
+                f"not {tuple(shape)}; {TASK_ADVICE}"
+            )
+    elif len(shape) != 2 or shape[1] < (2 if task == "multiclass" else 1):
+        raise ValueError(
+            f'{name} must have shape (N, k) for task="{task}", with a column for each '
+            f"{task.removeprefix('multi')}, not {tuple(shape)}"
+        )
+
+
+def as_logits(scores: Tensor, kind: str, tails: Tails, task: Task, *, eager: bool = True) -> Tensor:
+    """Finite float32 logits from `read_scores`: of the outcome 1, or of each output."""
+    if task == "binary":
+        return _logits(scores, kind, tails, pairs=scores.ndim == 2, eager=eager)
+    parts = scores.split(1 + _VALUES_AT_ONCE // scores.shape[1]) if eager else [scores]
+    if task == "multilabel":
+        return torch.cat([_logits(own, kind, tails, pairs=False, eager=eager) for own in parts])
+    logs = (own.log().clamp(min=-_CERTAIN) if kind == "probs" else _finite(own) for own in parts)
+    return torch.cat([against_rest(own, dim=1).float() for own in logs])
+
+
+def _logits(scores: Tensor, kind: str, tails: Tails, *, pairs: bool, eager: bool) -> Tensor:
     if kind == "probs":
-        no, yes = scores.unbind(1) if scores.ndim == 2 else (1 - scores, scores)
+        no, yes = scores.unbind(1) if pairs else (1 - scores, scores)
         limit = _MODERATE if tails == "clamped" else _CERTAIN
         logits = (yes.log() - no.log()).nan_to_num(0.0).clamp(-limit, limit)
     else:
-        logits = scores[:, 1] - scores[:, 0] if scores.ndim == 2 else scores
+        logits = scores[:, 1] - scores[:, 0] if pairs else scores
     if eager and logits.numel() and float(logits.detach().abs().max()) <= _MODERATE:
         return logits.to(
             torch.float32, copy=True
         )  # the usual case, which a stream meets each round
     if tails == "clamped":
         return logits.nan_to_num(0.0, _MODERATE, -_MODERATE).clamp(-_CLAMPED, _CLAMPED).float()
-    logits = _bent(logits, _EXACT, _EXACT).nan_to_num(0.0).clamp(-_INFINITE, _INFINITE)
+    logits = _finite(logits)
     return (_bent(logits, _MODERATE, 1.0) if tails == "tempered" else logits).float()
+
+
+def _finite(logits: Tensor) -> Tensor:
+    return _bent(logits, _EXACT, _EXACT).nan_to_num(0.0).clamp(-_INFINITE, _INFINITE)
 
 
 def _bent(logits: Tensor, knee: float, unit: float) -> Tensor:
@@ -78,7 +106,7 @@ def _bent(logits: Tensor, knee: float, unit: float) -> Tensor:
 
 def unit_share(logits: Tensor) -> float:
     """The chance that another logit like these lies in [0, 1], by Laplace's rule."""
-    return (int(((logits >= 0) & (logits <= 1)).sum()) + 1) / (len(logits) + 2)
+    return (int(((logits >= 0) & (logits <= 1)).sum()) + 1) / (logits.numel() + 2)
 
 
 def check_first_logits(logits: Tensor) -> None:
@@ -100,19 +128,22 @@ def check_later_logits(scores: Tensor, fitted_share: float | None) -> None:
             )
 
 
-def check_pairs(scores: Tensor, kind: str, *, fitted: bool) -> None:
-    """Warn of two columns of "logits" that sum to 1, or of probabilities that do not."""
+def check_sums(scores: Tensor, kind: str, *, fitted: bool) -> None:
+    """Warn of classes' "logits" that sum to 1, or of their probabilities that do not."""
     # A few logits may sum to 1 by chance, and a call on a few rows has no time to spare.
     if scores.ndim != 2 or len(scores) < (_FEWEST_PAIRS if fitted or kind == "logits" else 1):
         return
-    sum_to_one = float((scores.detach().sum(1) - 1).abs().max()) <= _SUM_TOLERANCE
+    two = scores.shape[1] == 2
+    tolerance = _SUM_TOLERANCE * (scores.shape[1] / 2) ** 0.5
+    sum_to_one = float((scores.detach().sum(1) - 1).abs().max()) <= tolerance
+    columns = f"the {'two' if two else scores.shape[1]} columns"
     if kind == "probs" and not sum_to_one:
         warn(
-            "the two columns of probabilities do not sum to 1, and only their ratio is used: "
-            "if they belong to two different outcomes, pass the one column that you want"
+            f"{columns} of probabilities do not sum to 1, and only their ratio is used: if they "
+            'belong to different outcomes, pass the one column that you want, or task="multilabel"'
         )
-    elif kind == "logits" and sum_to_one and _fill_part_of_unit_interval(scores[:, 1]):
-        warn(f'the two columns of "logits" sum to 1 in every row: {_PASS_PROBS} to the fit')
+    elif kind == "logits" and sum_to_one and _fill_part_of_unit_interval(scores[:, 1:]):
+        warn(f'{columns} of "logits" sum to 1 in every row: {_PASS_PROBS} to the fit')
 
 
 def _fill_part_of_unit_interval(values: Tensor) -> bool:

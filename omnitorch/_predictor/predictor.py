@@ -13,17 +13,17 @@ from omnitorch._data import View
 from omnitorch._frames import Frame, Matrix, is_frame
 from omnitorch._predictor.adapter import ModelAdapter
 from omnitorch._predictor.file import write_file
-from omnitorch.losses import _as_loss
-from omnitorch.typing import ArrayLike, FilePath, Inputs, LossLike
+from omnitorch.losses import _as_loss, _decide
+from omnitorch.typing import ArrayLike, ClassName, FilePath, Inputs, LossLike, Task
 
 _CHUNK_ROWS, _CHUNK_VALUES = 8192, 2**21
 
 
 class Head(Stored):
-    """What a learner has learnt: a randomized map from a `View` to a probability for each row.
+    """What a learner has learnt: a randomized map from a `View` to probabilities for each row.
 
-    ``forward(view)`` is the mean of `sample`. Both give (N,) float32 and have at least one buffer,
-    whose device is where the view is sent.
+    ``forward(view)`` is the mean of `sample`. Both give float32 in the shape of the logits. A head
+    has at least one buffer, whose device is where the view is sent.
     """
 
     def sample(self, view: View, generator: torch.Generator | None) -> Tensor:
@@ -33,7 +33,8 @@ class Head(Stored):
 def in_chunks(predict: Callable[[View], Tensor], view: View, head: Head) -> Tensor:
     """Predict on the head's device, for so few rows at a time that memory stays bounded."""
     device = next(head.buffers()).device
-    size = min(_CHUNK_ROWS, 1 + _CHUNK_VALUES // (1 + view.features.shape[1]))
+    width = view.logits.shape[1:].numel() + view.features.shape[1]
+    size = min(_CHUNK_ROWS, 1 + _CHUNK_VALUES // width)
     starts = range(0, max(len(view.logits), 1), size)
     with torch.autocast(device.type, enabled=False):
         return torch.cat([predict(view.take(slice(i, i + size)).to(device)) for i in starts])
@@ -42,9 +43,9 @@ def in_chunks(predict: Callable[[View], Tensor], view: View, head: Head) -> Tens
 class Predictor(Stored, tag="predictor"):
     """An omnipredictor. Learners build it; `omnitorch.load` reads it from a file.
 
-    Calling it gives (N,) float32 probabilities, without gradients. ``x`` is a batch as the base
-    model takes it, with several inputs as one tuple or dict. A frame's columns go by name.
-    ``scores`` stands in for the base model's output on that batch.
+    Calling it gives float32 probabilities, without gradients: (N,), or (N, k) with a column for
+    each of `classes`. ``x`` is a batch as the base model takes it, with several inputs as one tuple
+    or dict. A frame's columns go by name. ``scores`` stands in for the base model's output.
     """
 
     viewer: ModelAdapter
@@ -55,6 +56,16 @@ class Predictor(Stored, tag="predictor"):
         self._extras: dict[str, Any] = {}
         self._parsed: tuple[Any, Matrix] | None = None
         self.eval()
+
+    @property
+    def task(self) -> Task:
+        """What it was fitted for: "binary", "multiclass" or "multilabel"."""
+        return self.viewer.task
+
+    @property
+    def classes(self) -> list[ClassName] | None:
+        """The class or label of each column of the probabilities. None if the task is binary."""
+        return copy.copy(self.viewer.classes)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -88,14 +99,14 @@ class Predictor(Stored, tag="predictor"):
         *,
         scores: ArrayLike | None = None,
     ) -> Tensor:
-        """The action of least expected loss for each row.
+        """The action of least expected loss for each row, and for each label if there are several.
 
         Args:
             loss: One of `omnitorch.losses`, or a callable ``loss(actions, target)``.
         """
         if loss is None:
             raise TypeError("decide needs a loss, such as omnitorch.losses.CostSensitive")
-        return _as_loss(loss).best_response(self(x, scores))
+        return _decide(_as_loss(loss), self(x, scores), self.task)
 
     def save(self, path: FilePath) -> None:
         """Write a safetensors file. Your own model and callables are not in it."""

@@ -34,7 +34,7 @@ def restored_code(
                 f"it was fitted with a different {'base ' * (role == 'model')}{role}: "
                 f"the weights of {role}= do not match"
             )
-    if answers_differ(parts["model"], state["output"], settled):
+    if answers_differ(parts["model"], state["output"], state.get("task", "binary"), settled):
         raise LookupError("it was fitted with a different base model: model= gives other outputs")
     finite = _finite_member(supplied.get("hypotheses")) if state["finite"] else Finite()
     if state["finite"] and (finite is None or finite.tests is None):

@@ -13,6 +13,7 @@ from omnitorch._data import (
     Prepare,
     RowCollector,
     Rows,
+    TargetReader,
     View,
     batch_rows,
     is_column,
@@ -31,7 +32,7 @@ from omnitorch._predictor.keys import as_in_fit, frame_names, keys_of
 
 
 def score_batch(
-    adapter: ModelAdapter, batch: Batch, frames: FrameReader | None = None
+    adapter: ModelAdapter, batch: Batch, targets: TargetReader, frames: FrameReader | None = None
 ) -> tuple[View, Tensor, Tensor]:
     """A labelled batch's view, its target, and its weights as float64 on the CPU."""
     assert batch.target is not None
@@ -42,7 +43,8 @@ def score_batch(
             error.add_note(f"Is this (x, y, weights)? In omnitorch {TUPLE_ADVICE}")
         raise
     checks.same_length(**{"the model's output": view.logits, "target": batch.target})
-    mass = torch.ones_like(batch.target) if batch.weights is None else batch.weights
+    targets.check_fit(batch.target, view.logits)
+    mass = torch.ones(batch.rows, dtype=torch.float32) if batch.weights is None else batch.weights
     return view, batch.target.to(view.logits.device), mass.cpu().double()
 
 
@@ -58,15 +60,16 @@ def read_rows(
     prepare: Prepare | None = None,
 ) -> Rows:
     """Check and score the data, which `read_batches` describes, and settle the adapter on it."""
-    collector, held, frames = RowCollector(), [], None
+    targets = adapter.target_reader(learns=True)
+    collector, held, frames = RowCollector(targets), [], None
     first: Batch | None = None
 
     def add(numbers: Tensor, batch: Batch) -> None:
         with numbering(numbers):
-            collector.add(*score_batch(adapter, batch, frames), batch.ids)
+            collector.add(*score_batch(adapter, batch, targets, frames), batch.ids)
 
     with torch.no_grad(), seeded(seed):
-        given = {"weights": weights, "scores": scores, "ids": ids}
+        given = {"weights": weights, "scores": scores, "ids": ids, "targets": targets}
         with together(ranks):
             if adapter.features is None and is_whole(data):  # before its batches fill the memory
                 checks.check_density(parts_of(data)["x"], "x")
@@ -92,6 +95,7 @@ def read_rows(
                         add(numbers[rows], take(batch._replace(x=x), rows))
     read = collector.gather(ranks)
     assert first is not None
+    adapter.classes = targets.classes
     adapter.settle(read.view, first.x, scored=first.scores is not None, frames=frames)
     return replace(read, test_columns=adapter.test_columns)
 

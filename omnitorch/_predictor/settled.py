@@ -26,6 +26,8 @@ class Settled:
     """The columns of the frames in a tuple or a dict of inputs, by their places."""
     double: bool = False
     """Whether the features were float64, which integers then become."""
+    inputs: int = 1
+    """How many there are, if ``x`` is a tuple of inputs."""
 
 
 def settled_to_state(settled: Settled | None) -> dict[str, Any]:

@@ -8,15 +8,18 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from omnitorch._core import Stored
+from omnitorch._data import check_task
 from omnitorch._predictor.estimators import is_classifier
 from omnitorch._predictor.fingerprints import probe
 from omnitorch._predictor.frames import FrameReader
 from omnitorch._predictor.framing import named_groups
 from omnitorch._predictor.logits import Tails
+from omnitorch._predictor.naming import classes_for
 from omnitorch._predictor.restoring import ROLES, restored_code
 from omnitorch._predictor.runner import Runner
 from omnitorch._predictor.settled import Settled, settled_from_state, settled_to_state
 from omnitorch.hypotheses import Finite, HypothesisClass, _finite_member
+from omnitorch.typing import Classes, Task
 
 
 class UserCode(Stored):
@@ -33,6 +36,8 @@ class UserCode(Stored):
         self,
         model: Any = None,
         *,
+        task: Task = "binary",
+        classes: Classes | None = None,
         output: str = "logits",
         features: Any = None,
         groups: Any = None,
@@ -59,6 +64,9 @@ class UserCode(Stored):
             raise TypeError("features must be a submodule's name, or a callable from x to features")
         super().__init__(model=model, features=features, groups=groups)
         self.output = "probs" if is_classifier(model) else output
+        self.task = check_task(task)
+        self.classes = classes_for(model, task, classes)
+        """The name of each column, unless it is binary. The rows of a fit settle unknown ones."""
         self.tails = tails
         self._runners = {role: Runner(role) for role in ROLES}
         self.finite = _finite_member(hypotheses)
@@ -83,13 +91,13 @@ class UserCode(Stored):
     def record_probe(self) -> None:
         """Note the model's answers to some made-up rows, which tell apart what weights cannot."""
         if self.settled is not None and not _travels(self.model):
-            answers = probe(self.model, self.output, self.settled.columns)
+            answers = probe(self.model, self.output, self.task, self.settled.columns)
             self.settled = replace(self.settled, probe=answers)
 
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"output": self.output, "settled": settled_to_state(self.settled)}
         state |= {"tails": self.tails, "frames": self.frames, "named": list(self._named_groups)}
-        state["test_columns"] = self.test_columns
+        state |= {"test_columns": self.test_columns, "task": self.task, "classes": self.classes}
         for role in ROLES:
             part = getattr(self, role)
             state[role] = part if _travels(part) else True
@@ -100,7 +108,8 @@ class UserCode(Stored):
     @classmethod
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:
         settled, named = settled_from_state(state["settled"]), dict.fromkeys(state.get("named", ()))
-        adapter = cls(**restored_code(state, settled, supplied), output=state["output"])
+        code, task = restored_code(state, settled, supplied), state.get("task", "binary")
+        adapter = cls(**code, output=state["output"], task=task, classes=state.get("classes"))
         adapter.settled, adapter.tails = settled, state.get("tails", "clamped")
         adapter.frames, adapter._named_groups = state.get("frames"), named
         adapter.test_columns = state.get("test_columns")
@@ -110,6 +119,8 @@ class UserCode(Stored):
         finite: Any = self.finite
         return {
             "output": self.output,
+            "task": self.task,
+            "classes": self.classes,
             "tails": self.tails,
             "test_columns": self.test_columns,
             "frames": self.frames,
@@ -125,6 +136,7 @@ class UserCode(Stored):
         adapter = cls(
             output=state["output"], hypotheses=finite, tails=state.get("tails", "clamped")
         )
+        adapter.task, adapter.classes = state.get("task", "binary"), state.get("classes")
         adapter.settled = settled_from_state(state["settled"])
         adapter.frames, adapter.test_columns = state.get("frames"), state.get("test_columns")
         adapter._named_groups = dict.fromkeys(state.get("named", ()))

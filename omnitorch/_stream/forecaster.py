@@ -39,6 +39,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     Act on ``preds = live.sample(x)``, and call ``live.update(x, preds, target)`` when the outcomes
     arrive. ``live(x)`` is the mean of that draw, and ``live.decide`` responds to the mean. The
     guarantees are for the draws. ``live.save`` and `omnitorch.load` resume the stream exactly.
+    The outcome is binary: for several classes or labels, see `fit`.
 
     Args:
         model: The base model, as in `fit`. Forecasts start from its own and stay near them unless

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from omnitorch._core import checks
+from omnitorch._data import TASK_ADVICE, TargetReader
 from omnitorch.typing import ArrayLike
 
 _LARGEST_WEIGHT = 1e20
@@ -18,13 +19,17 @@ class Outcomes(NamedTuple):
 
 
 def read_outcomes(preds: ArrayLike, target: ArrayLike, weights: ArrayLike | None) -> Outcomes:
-    draws, outcomes = _column(preds, "preds"), _column(target, "target")
+    draws = _column(preds, "preds")
+    try:
+        outcomes = _column(target, "target")
+    except ValueError as error:
+        raise ValueError(f"{error}; {TASK_ADVICE}") from None
     labels = outcomes == 1
     # The shared checks word the refusals. Called on every round, they would take a tenth of it.
     if not ((draws >= 0) & (draws <= 1)).all():
         checks.within(torch.from_numpy(draws), "preds", 0, 1)
     if not (outcomes == labels).all():
-        checks.as_labels(outcomes)
+        TargetReader()(outcomes)
     masses = None
     if weights is not None:
         checked = checks.within(checks.as_weights(weights), "weights", 0, _LARGEST_WEIGHT)
