@@ -156,7 +156,7 @@ def test_numbers_may_be_names():
 
 
 def test_a_class_may_be_absent_and_a_label_always_zero():
-    rows, found = read((X, Y.clamp(max=1)))
+    rows, _ = read((X, Y.clamp(max=1)))
     assert rows.target.sum(0).tolist() == [(Y == 0).sum(), (Y > 0).sum(), 0]
     assert read((X, Y * 2), None)[1] == [0, 1, 2, 3, 4]
     dummies = pd.get_dummies(pd.Series(NAMES))
