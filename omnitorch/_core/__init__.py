@@ -3,6 +3,7 @@
 from omnitorch._core import checks
 from omnitorch._core.atomic import replacing
 from omnitorch._core.checks import as_matrix, check_count
+from omnitorch._core.compiling import uncompiled
 from omnitorch._core.digests import digest
 from omnitorch._core.likelihood import Likelihood, against_rest, likelihood_for, log_losses
 from omnitorch._core.ranks import ALONE, Ranks, together
@@ -16,6 +17,14 @@ from omnitorch._core.stored import (
     tracing,
     unpack,
 )
+from omnitorch._core.tasks import (
+    as_distributions,
+    as_indices,
+    as_label_matrix,
+    as_outputs,
+    check_task,
+    class_column,
+)
 
 __all__ = [
     "ALONE",
@@ -26,10 +35,16 @@ __all__ = [
     "Ranks",
     "Stored",
     "against_rest",
+    "as_distributions",
+    "as_indices",
+    "as_label_matrix",
     "as_matrix",
+    "as_outputs",
     "borrowed_global_state",
     "check_count",
+    "check_task",
     "checks",
+    "class_column",
     "digest",
     "generator_for",
     "likelihood_for",
@@ -39,6 +54,7 @@ __all__ = [
     "seeded",
     "together",
     "tracing",
+    "uncompiled",
     "uniform_like",
     "unpack",
 ]

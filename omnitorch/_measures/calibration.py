@@ -1,16 +1,9 @@
 """The calibration errors, by name."""
 
-from collections.abc import Callable
+from typing import Literal, get_args
 
-import numpy as np
-from torch import Tensor
-
-from omnitorch._measures import extremes, regret, smooth, suprema
-from omnitorch._measures.levels import Levels, levels_of
-from omnitorch._measures.predictions import Predictions, result
-
-Statistic = Callable[[Levels], np.ndarray]
-
+from omnitorch._measures import regret, smooth, suprema
+from omnitorch._measures.plans import ByLevels, Statistic, worst_level_set
 
 # The functions, the metric classes and the audit all measure through this table.
 STATISTICS: dict[str, Statistic] = {
@@ -23,14 +16,17 @@ STATISTICS: dict[str, Statistic] = {
     "calibration_decision_loss": regret.against_recalibrated,
 }
 
-
-_WITHOUT_SORTING = {
-    "threshold_calibration_error": extremes.threshold_error,
-    "proper_calibration_error": extremes.proper_error,
-}
+Kind = Literal["proper", "threshold", "smooth", "l1", "linf"]
 
 
-def measure(name: str, rows: Predictions, bins: int | None = None) -> Tensor:
-    if bins is None and name in _WITHOUT_SORTING and len(rows) >= extremes.MANY_ROWS:
-        return result(_WITHOUT_SORTING[name](rows), rows)
-    return result(STATISTICS[name](levels_of(rows, bins)), rows)
+def name_of(kind: Kind, task: str) -> str:
+    """The name of the error that measures the top label."""
+    if task != "multiclass":
+        raise ValueError(f"only task='multiclass' has a top label, not task={task!r}")
+    if kind not in get_args(Kind):
+        raise ValueError(f"kind must be one of {list(get_args(Kind))}, not {kind!r}")
+    return f"{kind}_calibration_error"
+
+
+def calibration_plan(name: str) -> ByLevels:
+    return worst_level_set(STATISTICS[name], as_predictions=True)

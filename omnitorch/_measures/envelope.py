@@ -8,8 +8,8 @@ _POINTS_PER_BLOCK = 256
 def envelope_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """The envelope of the points, in increasing order of place, and of (0, floor) and (1, floor).
 
-    `heights` and `floor` may have leading dimensions. A single long sequence is solved on a sample
-    of its points, adding blocks of them for as long as any could reach above the answer's edge.
+    All three may have a leading dimension. A single long sequence is solved on a sample of its
+    points, adding blocks of them for as long as any could reach above the answer's edge.
     """
     if heights.ndim > 1 or len(places) < 16 * _POINTS_PER_BLOCK:
         return edge_at_half(places, heights, floor)[0]
@@ -34,7 +34,7 @@ def edge_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray) -> 
     and replaces the end on its side, and points below the chord are dropped.
     """
     shape = heights.shape[:-1]
-    heights = heights.reshape(-1, len(places))
+    heights = heights.reshape(-1, places.shape[-1])
     x0, x1 = np.zeros(len(heights)), np.ones(len(heights))
     y0 = np.broadcast_to(floor, shape).flatten()
     y1 = y0.copy()
@@ -45,7 +45,7 @@ def edge_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray) -> 
         excess = heights - slope[active, None] * places
         excess -= (y0 - slope * x0)[active, None]
         best = np.arange(len(active)), excess.argmax(-1)
-        x, y = places[best[1]], heights[best]
+        x, y = np.broadcast_to(places, heights.shape)[best], heights[best]
         left = x <= 0.5
         advances = np.where(
             left,
@@ -58,4 +58,5 @@ def edge_at_half(places: np.ndarray, heights: np.ndarray, floor: np.ndarray) -> 
         for xs, ys, moved in ((x0, y0, moves & left), (x1, y1, moves & ~left)):
             xs[active[moved]], ys[active[moved]] = x[moved], y[moved]
         above = np.flatnonzero((excess > 0)[moves].any(0))
-        active, places, heights = active[moves], places[above], heights[moves].take(above, axis=1)
+        places = (places[moves] if places.ndim > 1 else places).take(above, axis=-1)
+        active, heights = active[moves], heights[moves].take(above, axis=1)

@@ -23,14 +23,16 @@ class Tests:
     values: Tensor
 
     def sums(self, amounts: Tensor, power: int = 1, absolute: bool = False) -> Tensor:
-        """Σ test ** power · amount over the rows, for each test."""
-        sums = amounts.new_zeros(len(self.names))
+        """Σ test ** power · amount over the rows, for each test and any column of `amounts`."""
+        sums = amounts.new_zeros(len(self.names), *amounts.shape[1:])
+        if self.values.ndim == 1 and amounts.ndim > 1:
+            return sums.index_add_(0, self.values, amounts)
         if self.values.ndim == 1:
             return sums.scatter_add_(0, self.values, amounts)
         step = max(1, _ENTRIES // len(self.names))
         for block, part in zip(self.values.split(step), amounts.split(step), strict=True):
             block = block.double().abs() if absolute else block.double()
-            sums += part @ (block if power == 1 else block**power)
+            sums += (block if power == 1 else block**power).T @ part
         return sums
 
     def nonzero(self) -> "Tests":

@@ -10,7 +10,6 @@ from functools import cached_property
 from numbers import Integral
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from omnitorch._core import checks
@@ -102,21 +101,28 @@ def bin_index(values: np.ndarray, bins: int) -> np.ndarray:
 
 
 def histogram(values: Tensor, rows: Predictions, bins: int) -> np.ndarray:
-    """(3, bins) sums, which add over batches: weight × value, weight, and weight of outcome 1."""
+    """(3, bins) sums, which add over batches: weight × value, weight, and weight of outcome 1.
+
+    (N, k) values give (k, 3, bins).
+    """
     keys, labels = on_host(values), rows.labels.cpu().numpy()
-    weights = None if rows.weights is None else on_host(rows.weights)
-    sums, step = np.zeros((2, 2 * bins)), max(_CACHED_ROWS, bins)
+    weights = None if rows.weights is None else on_host(rows.entry_mass.expand_as(values))
+    size = 2 * bins * rows.width
+    sums, step = np.zeros((2, size)), max(_CACHED_ROWS // rows.width, bins)
     for start in range(0, len(keys), step):
         part = slice(start, start + step)
         index = bin_index(keys[part], bins)
         index += index
         index += labels[part]
         slots = index.astype(np.intp)
+        if rows.width > 1:
+            slots += np.arange(0, size, 2 * bins)
         mass = None if weights is None else weights[part]
         amounts = keys[part].astype(np.float64) if mass is None else keys[part] * mass
-        sums[0] += np.bincount(slots, amounts, 2 * bins)
-        sums[1] += np.bincount(slots, mass, 2 * bins)
-    return np.vstack([sums[:, ::2] + sums[:, 1::2], sums[1, 1::2]])
+        sums[0] += np.bincount(slots.ravel(), amounts.ravel(), size)
+        sums[1] += np.bincount(slots.ravel(), None if mass is None else mass.ravel(), size)
+    split = sums.reshape(2, *values.shape[1:], bins, 2)
+    return np.stack([*(split[..., 0] + split[..., 1]), split[1, ..., 1]], axis=-2)
 
 
 def from_histogram(sums: np.ndarray) -> Levels:
@@ -128,11 +134,8 @@ def from_histogram(sums: np.ndarray) -> Levels:
     return Levels(means, mass, positives - weighted)
 
 
-def levels_of(rows: Predictions, bins: int | None = None) -> Levels:
+def levels_of(rows: Predictions) -> Levels:
     """The rows pooled by prediction."""
-    check_bins(bins)
-    if bins is not None:
-        return from_histogram(histogram(rows.preds, rows, bins))
     preds, labels = rows.preds, rows.labels
     if rows.weights is not None:
         kept = rows.weights > 0
@@ -157,13 +160,24 @@ def pools(rows: Predictions, scores: Tensor, as_predictions: bool) -> Iterator[L
             yield pool(score, rows.mass, rows.residuals)
 
 
-def histograms(rows: Predictions, scores: Tensor, as_predictions: bool, bins: int) -> Tensor:
-    """The stacked histograms from which `from_histogram` gives the binned form of `pools`."""
+def check_scores(scores: Tensor) -> None:
+    checks.within(scores, "with bins, scores", 0, 1)
+
+
+def histograms(rows: Predictions, scores: Tensor, as_predictions: bool, bins: int) -> np.ndarray:
+    """The histograms from which `from_histogram` gives the binned form of `pools`.
+
+    They are (pools, 3, bins), or (k, pools, 3, bins) for k outputs.
+    """
+    check_scores(scores)
     found = [histogram(rows.preds, rows, bins)] if as_predictions else []
-    for score in scores.T:
-        checks.within(score, "with bins, scores", 0, 1)
+    for score in scores.unbind(1):
+        if score.ndim < rows.preds.ndim:
+            score = score[:, None].expand_as(rows.preds)
         found.append(histogram(score, rows, bins))
         if not as_predictions:
-            shift = on_host(rows.mass * (score - rows.probs))
-            found[-1][2] += np.bincount(bin_index(on_host(score), bins), shift, bins)
-    return torch.from_numpy(np.stack(found))
+            shift = on_host(rows.entry_mass * (score - rows.probs))
+            slots = bin_index(on_host(score), bins) + bins * np.arange(rows.width)
+            shifts = np.bincount(slots.ravel(), shift.ravel(), bins * rows.width)
+            found[-1][..., 2, :] += shifts.reshape(*score.shape[1:], bins)
+    return np.stack(found, axis=-3)

@@ -1,6 +1,7 @@
 """Sums of the residuals against tests, and the test with the largest."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +11,42 @@ from torch import Tensor
 from omnitorch._core import checks
 from omnitorch._measures.groups import Tests, read_groups, read_tests
 from omnitorch._measures.levels import Levels
-from omnitorch._measures.predictions import Name, Predictions, checked_total
+from omnitorch._measures.outputs import means
+from omnitorch._measures.plans import BySums, Competitors, both_signs
+from omnitorch._measures.predictions import Name, Predictions
 from omnitorch._measures.suprema import threshold_sums
+from omnitorch.typing import Task
 
 WeightFunction = Callable[[Tensor], Any]
 
 
-class WorstTest(NamedTuple):
-    """The test that attains the multiaccuracy error."""
-
+class _Test(NamedTuple):
     name: Name  # its name if it has one, otherwise its column's index
     error: float
     correlation: float  # mean(test · (y − p)): positive where the predictions are too low
     threshold: float | None = None  # with thresholds: the test is +1 up to this score, −1 above
+
+
+class WorstTest(_Test):
+    """The test that attains the multiaccuracy error. It unpacks into its first four fields."""
+
+    output: int | None = None  # the class or label on which it does
+
+    def __repr__(self) -> str:
+        fields = super().__repr__()
+        return fields if self.output is None else f"{fields[:-1]}, output={self.output})"
+
+
+def errors_of(tests: list[WorstTest | None]) -> np.ndarray:
+    return np.array([np.nan if test is None else test.error for test in tests])
+
+
+def worst_of_outputs(tests: list[WorstTest | None], task: Task) -> WorstTest:
+    output = int(np.nanargmax(errors_of(tests)))
+    worst = tests[output]
+    assert worst is not None
+    worst.output = None if task == "binary" else output
+    return worst
 
 
 def read_families(rows: Predictions, tests: Any, groups: Any) -> list[Tests]:
@@ -40,10 +64,15 @@ def residual_sums(rows: Predictions, families: list[Tests]) -> tuple[list[Name],
     return names, torch.cat([family.sums(rows.residuals) for family in families])
 
 
-def worst_of_sums(names: list[Name], sums: Tensor, total: Any) -> WorstTest:
-    means = sums / checked_total(total)
-    index = int(means.abs().argmax())
-    return WorstTest(names[index], abs(float(means[index])), float(means[index]))
+def worst_of_sums(names: list[Name], sums: Tensor, totals: Tensor) -> list[WorstTest | None]:
+    """Each output's worst test, or None if it has no rows."""
+    found = means(sums, totals)
+    places = np.abs(found).argmax(0)
+    values = found[places, np.arange(len(places))].tolist()
+    return [
+        None if np.isnan(value) else WorstTest(names[place], abs(value), value)
+        for place, value in zip(places.tolist(), values, strict=True)
+    ]
 
 
 def read_thresholded(rows: Predictions, tests: Any, groups: Any) -> tuple[list[Name], Tensor]:
@@ -52,12 +81,18 @@ def read_thresholded(rows: Predictions, tests: Any, groups: Any) -> tuple[list[N
     return rows.named_columns(tests, "tests")
 
 
-def worst_threshold(names: list[Name], pooled: Iterable[Levels]) -> WorstTest:
+def worst_thresholds(
+    names: list[Name], outputs: Iterable[Iterator[Levels] | None]
+) -> list[WorstTest | None]:
+    return [None if pooled is None else _worst_threshold(names, pooled) for pooled in outputs]
+
+
+def _worst_threshold(names: list[Name], pooled: Iterable[Levels]) -> WorstTest:
     found = []
     for name, levels in zip(names, pooled, strict=True):
-        means = threshold_sums(levels)[1:] / levels.total  # the first cut mirrors the last
-        cut = np.abs(means).argmax()
-        value = float(means[cut])
+        signed = threshold_sums(levels)[1:] / levels.total  # the first cut mirrors the last
+        cut = np.abs(signed).argmax()
+        value = float(signed[cut])
         found.append(WorstTest(name, abs(value), value, float(levels.values[cut])))
     return max(found, key=lambda test: test.error)
 
@@ -87,3 +122,12 @@ def weight_tests(rows: Predictions, functions: list[WeightFunction]) -> Tests:
     if not matrix.isfinite().all():
         raise ValueError(f"{name} must be finite")
     return Tests(list(range(matrix.shape[1])), matrix)
+
+
+def _weighted_sums(functions: list[WeightFunction], rows: Predictions, _: Competitors) -> Tensor:
+    sums = [weight_tests(one, functions).sums(one.residuals) for one in rows.outputs()]
+    return both_signs(sums[0] if rows.task == "binary" else torch.stack(sums, dim=1))
+
+
+def weighted_plan(functions: list[WeightFunction]) -> BySums:
+    return BySums(partial(_weighted_sums, functions))

@@ -1,6 +1,6 @@
 """The validated predictions, outcomes and weights that every metric starts from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,9 @@ from torch import Tensor
 
 from omnitorch._core import checks
 from omnitorch._frames import Frame, RowOrder, is_frame
+from omnitorch.typing import Task
 
+_CACHED_OUTPUTS = 16  # columns that share a line of the processor's cache
 Name = str | int
 NO_ROWS = (
     "there are no rows to measure: the input is empty, or every row is ignored or has weight 0"
@@ -20,13 +22,18 @@ NO_ROWS = (
 
 @dataclass
 class Predictions:
-    """Ignored rows stay in place with weight 0, so that other per-row inputs still line up."""
+    """Ignored rows stay in place with weight 0, so that other per-row inputs still line up.
+
+    `preds` and `labels` are (N,), or (N, k) for k classes or labels. Each column is an *output*.
+    """
 
     preds: Tensor
     labels: Tensor
     weights: Tensor | None  # None when every row has weight 1
     ignored: Tensor | None = None
     order: RowOrder | None = None
+    task: Task = "binary"
+    counted: Tensor | None = None  # (N, k), where single labels can be ignored
 
     def __len__(self) -> int:
         return len(self.preds)
@@ -37,20 +44,78 @@ class Predictions:
 
     @cached_property
     def mass(self) -> Tensor:
-        return torch.ones_like(self.probs) if self.weights is None else self.weights
+        """(N,): each row's weight."""
+        if self.weights is None:
+            return self.preds.new_ones(len(self), dtype=torch.float64)
+        return self.weights
+
+    @cached_property
+    def entry_mass(self) -> Tensor:
+        """Each prediction's weight, in a shape that broadcasts to theirs."""
+        if self.task == "binary":
+            return self.mass
+        return self.mass[:, None] if self.counted is None else self.mass[:, None] * self.counted
+
+    @property
+    def width(self) -> int:
+        """The number of outputs."""
+        return 1 if self.task == "binary" else self.preds.shape[1]
+
+    @cached_property
+    def totals(self) -> Tensor:
+        """Each output's total weight."""
+        if self.weights is None:
+            return self.preds.new_full((self.width,), len(self), dtype=torch.float64)
+        return self.entry_mass.sum(0).expand(self.width)
 
     @cached_property
     def positives(self) -> Tensor:
-        return self.mass * self.labels
+        return self.entry_mass * self.labels
 
     @cached_property
     def residuals(self) -> Tensor:
         """Weight times (outcome − prediction)."""
-        return self.mass * (self.labels.double() - self.probs)
+        return (self.labels.double() - self.preds).mul_(self.entry_mass)
+
+    @cached_property
+    def classes(self) -> Tensor:
+        return self.labels.byte().argmax(1)
 
     def select(self, index: Tensor | slice) -> "Predictions":
-        weights = None if self.weights is None else self.weights[index]
-        return Predictions(self.preds[index], self.labels[index], weights)
+        weights, counted = (
+            None if own is None else own[index] for own in (self.weights, self.counted)
+        )
+        return Predictions(
+            self.preds[index], self.labels[index], weights, task=self.task, counted=counted
+        )
+
+    def blocks(self, width: int) -> Iterator["Predictions"]:
+        """The outputs, `width` at a time. Classes become labels, each against the rest."""
+        if self.task == "binary":
+            yield self
+            return
+        for start in range(0, self.width, width):
+            part = slice(None), slice(start, start + width)
+            counted = None if self.counted is None else self.counted[part]
+            preds, labels = self.preds[part], self.labels[part]
+            yield Predictions(preds, labels, self.weights, task="multilabel", counted=counted)
+
+    def outputs(self) -> Iterator["Predictions"]:
+        """Each output as a binary problem."""
+        if self.task == "binary":
+            yield self
+            return
+        for block in self.blocks(_CACHED_OUTPUTS):
+            preds, labels = block.preds.T.contiguous(), block.labels.T.contiguous()
+            for index in range(block.width):
+                weights = self.weights if self.counted is None else block.entry_mass[:, index]
+                yield Predictions(preds[index], labels[index], weights)
+
+    def top_label(self) -> "Predictions":
+        """The binary problem of whether the likeliest class is the right one."""
+        confidence, guess = self.preds.max(1)
+        right = self.labels.gather(1, guess[:, None])[:, 0]
+        return Predictions(confidence, right, self.weights, self.ignored, self.order)
 
     def ordered(self, values: Any, name: str) -> Any:
         """Another per-row input, with pandas' rows in the order of the predictions' index."""
@@ -71,7 +136,7 @@ class Predictions:
         if isinstance(values, Mapping):
             names = [str(key) for key in values]
             matrix = self._stack(list(values.values()), name)
-        elif _is_list_of_columns(values, len(self)):
+        elif is_list_of_columns(values, len(self)):
             matrix = self._stack(values, name)
         else:
             if is_frame(values):
@@ -93,47 +158,10 @@ class Predictions:
         return torch.stack([self.aligned(column, name) for column in flat], dim=1)
 
 
-def _is_list_of_columns(values: Any, rows: int) -> bool:
+def is_list_of_columns(values: Any, rows: int) -> bool:
     """Nested lists are rows, as in NumPy; a list of arrays with one value per row is columns."""
     return isinstance(values, list | tuple) and (
         len(values) > 0 and all(getattr(item, "shape", ())[:1] == (rows,) for item in values)
-    )
-
-
-def read_predictions(
-    preds: Any,
-    target: Any,
-    weights: Any,
-    from_logits: bool,
-    ignore_index: int | None,
-    *,
-    on_cpu: bool = False,
-) -> Predictions:
-    """Validate one batch. What an ignored row holds in its other inputs is not looked at."""
-    given = {"target": target} | ({} if weights is None else {"weights": weights})
-    order = RowOrder(preds, "preds")
-    given = {"preds": preds} | {name: order.align(values, name) for name, values in given.items()}
-    columns = {
-        name: checks.flatten(checks.convert(values, name), name).detach()
-        for name, values in given.items()
-    }
-    checks.same_length(**columns)
-    device = columns["preds"].device
-    if on_cpu or device.type == "mps":  # which has no float64
-        device = torch.device("cpu")
-    columns = {name: column.to(device) for name, column in columns.items()}
-    ignored = None
-    if ignore_index is not None:
-        # In its own dtype, a uint8 target of 156 would equal -100.
-        ignored = columns["target"].double() == ignore_index
-        columns.setdefault("weights", torch.ones_like(ignored))
-        columns = {name: column.masked_fill(ignored, 0) for name, column in columns.items()}
-    return Predictions(
-        checks.as_probabilities(columns["preds"], "preds", from_logits),
-        checks.as_labels(columns["target"]),
-        checks.as_weights(columns["weights"]).double() if "weights" in columns else None,
-        ignored,
-        order,
     )
 
 
@@ -144,7 +172,3 @@ def checked_total(total: Any) -> float:
     if not np.isfinite(float(total)):
         raise ValueError("the sum of the weights overflows; scale them down")
     return float(total)
-
-
-def result(value: Any, rows: Predictions) -> Tensor:
-    return torch.tensor(float(value), dtype=torch.float64, device=rows.preds.device)

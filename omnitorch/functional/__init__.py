@@ -1,4 +1,4 @@
-"""Metrics as functions. Each is a mean over rows and returns a float64 scalar."""
+"""Metrics as functions. Each is a mean over rows and returns float64."""
 
 from omnitorch.functional._calibration import (
     calibration_decision_loss,
@@ -7,6 +7,7 @@ from omnitorch.functional._calibration import (
     proper_calibration_error,
     smooth_calibration_error,
     threshold_calibration_error,
+    top_label_calibration_error,
     u_calibration_error,
 )
 from omnitorch.functional._multiaccuracy import (
@@ -31,6 +32,7 @@ __all__ = [
     "proper_calibration_error",
     "smooth_calibration_error",
     "threshold_calibration_error",
+    "top_label_calibration_error",
     "u_calibration_error",
     "weighted_calibration_error",
     "worst_test",

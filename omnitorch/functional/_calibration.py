@@ -1,11 +1,22 @@
 """Calibration errors: what can be seen from predictions and outcomes alone."""
 
+from typing import Literal
+
 from torch import Tensor
 
-from omnitorch._measures import measure, read_predictions
-from omnitorch.typing import ArrayLike
+from omnitorch._core import uncompiled
+from omnitorch._measures import (
+    Average,
+    Kind,
+    calibration_plan,
+    measure,
+    name_of,
+    read_predictions,
+)
+from omnitorch.typing import ArrayLike, Task
 
 
+@uncompiled
 def threshold_calibration_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -14,27 +25,33 @@ def threshold_calibration_error(
     *,
     ignore_index: int | None = None,
     bins: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """max over v of |mean(Th_v(p) · (y − p))|, where Th_v(p) is +1 for p ≤ v and −1 above.
 
     Args:
         preds: (N,) or (N, 1) probabilities of outcome 1: a tensor, array, pandas column or list.
-        target: the outcomes, 0 or 1.
+            For k classes or labels, (N, k).
+        target: the outcomes, 0 or 1; for classes, their numbers 0 to k − 1; for labels, (N, k).
         weights: row weights; a weight of 2 counts as two rows.
         from_logits: `preds` are logits. This is never guessed.
-        ignore_index: rows with this target are left out.
+        ignore_index: rows with this target are left out; for labels, only those entries.
         bins: replace each prediction by the mean of its bin, one of this many of equal width.
+        task: "binary", "multiclass" or "multilabel". Each class is measured against the rest.
+        average: "max" or "macro" for the worst or the mean class or label; None for all k.
 
     Returns:
-        A float64 scalar. Every other metric takes these arguments and returns the same.
+        A float64 scalar, or k of them. The other metrics take these arguments and return the same.
 
     >>> round(threshold_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
     0.1
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return measure("threshold_calibration_error", rows, bins)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(calibration_plan("threshold_calibration_error"), rows, average, bins=bins)
 
 
+@uncompiled
 def proper_calibration_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -43,6 +60,8 @@ def proper_calibration_error(
     *,
     ignore_index: int | None = None,
     bins: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """sup of |mean(Δℓ(p) · (y − p))| over all proper losses ℓ with values in [−1, 1]; exact.
 
@@ -52,10 +71,37 @@ def proper_calibration_error(
     >>> round(proper_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
     0.2
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return measure("proper_calibration_error", rows, bins)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(calibration_plan("proper_calibration_error"), rows, average, bins=bins)
 
 
+@uncompiled
+def top_label_calibration_error(
+    preds: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
+    from_logits: bool = False,
+    *,
+    ignore_index: int | None = None,
+    bins: int | None = None,
+    task: Literal["multiclass"] = "multiclass",
+    kind: Kind = "proper",
+) -> Tensor:
+    """How well the likeliest class's probability predicts that this class is the right one.
+
+    Args:
+        kind: the calibration error that is taken: "proper", "threshold", "smooth", "l1" or
+            "linf". "l1" with `bins=15` is the usual expected calibration error of a classifier.
+
+    >>> top_label_calibration_error([[0.75, 0.25, 0], [0, 0.25, 0.75]], [0, 1], kind="l1").item()
+    0.25
+    """
+    plan = calibration_plan(name_of(kind, task))
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(plan, rows.top_label(), bins=bins)
+
+
+@uncompiled
 def smooth_calibration_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -64,16 +110,19 @@ def smooth_calibration_error(
     *,
     ignore_index: int | None = None,
     bins: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """sup of |mean(w(p) · (y − p))| over all 1-Lipschitz w with values in [−1, 1]; exact.
 
     >>> round(smooth_calibration_error([0.1, 0.9], [0, 1]).item(), 6)
     0.04
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return measure("smooth_calibration_error", rows, bins)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(calibration_plan("smooth_calibration_error"), rows, average, bins=bins)
 
 
+@uncompiled
 def l1_calibration_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -82,6 +131,8 @@ def l1_calibration_error(
     *,
     ignore_index: int | None = None,
     bins: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """Σ over distinct predictions v of |mean(1[p = v] · (y − p))|.
 
@@ -91,10 +142,11 @@ def l1_calibration_error(
     >>> round(l1_calibration_error([0.2, 0.2, 0.9, 0.9], [0, 1, 1, 1]).item(), 6)
     0.2
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return measure("l1_calibration_error", rows, bins)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(calibration_plan("l1_calibration_error"), rows, average, bins=bins)
 
 
+@uncompiled
 def linf_calibration_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -103,6 +155,8 @@ def linf_calibration_error(
     *,
     ignore_index: int | None = None,
     bins: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """max over distinct predictions v, or over `bins`, of |mean(1[p = v] · (y − p))|.
 
@@ -112,10 +166,11 @@ def linf_calibration_error(
     >>> round(linf_calibration_error([0.2, 0.2, 0.9, 0.9], [0, 1, 1, 1]).item(), 6)
     0.15
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return measure("linf_calibration_error", rows, bins)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(calibration_plan("linf_calibration_error"), rows, average, bins=bins)
 
 
+@uncompiled
 def u_calibration_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -124,6 +179,8 @@ def u_calibration_error(
     *,
     ignore_index: int | None = None,
     bins: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """The worst regret to the base rate over all proper losses with values in [−1, 1]; exact.
 
@@ -132,10 +189,11 @@ def u_calibration_error(
     >>> round(u_calibration_error([0.75, 0.75], [0, 1]).item(), 6)
     0.666667
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return measure("u_calibration_error", rows, bins)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(calibration_plan("u_calibration_error"), rows, average, bins=bins)
 
 
+@uncompiled
 def calibration_decision_loss(
     preds: ArrayLike,
     target: ArrayLike,
@@ -144,6 +202,8 @@ def calibration_decision_loss(
     *,
     ignore_index: int | None = None,
     bins: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """The worst regret, under a V-shaped loss, to replacing each prediction by its frequency.
 
@@ -153,5 +213,5 @@ def calibration_decision_loss(
     >>> round(calibration_decision_loss([0.75, 0.75], [0, 1]).item(), 6)
     0.5
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return measure("calibration_decision_loss", rows, bins)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(calibration_plan("calibration_decision_loss"), rows, average, bins=bins)

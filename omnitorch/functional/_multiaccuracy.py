@@ -2,33 +2,39 @@
 
 from torch import Tensor
 
+from omnitorch._core import uncompiled
 from omnitorch._measures import (
+    Average,
     Predictions,
     WorstTest,
-    pools,
+    averaged,
+    errors_of,
+    measure,
+    pools_of_rows,
     read_families,
     read_predictions,
     read_thresholded,
     read_weight_functions,
     residual_sums,
-    result,
-    weight_tests,
+    weighted_plan,
+    worst_of_outputs,
     worst_of_sums,
-    worst_threshold,
+    worst_thresholds,
 )
-from omnitorch.typing import ArrayLike, Columns, GroupColumns, WeightFunctions
+from omnitorch.typing import ArrayLike, Columns, GroupColumns, Task, WeightFunctions
 
 
 def _worst(
     rows: Predictions, tests: Columns | None, groups: GroupColumns | None, thresholds: bool
-) -> WorstTest:
+) -> list[WorstTest | None]:
     if not thresholds:
         families = read_families(rows, tests, groups)
-        return worst_of_sums(*residual_sums(rows, families), rows.mass.sum())
+        return worst_of_sums(*residual_sums(rows, families), rows.totals)
     names, scores = read_thresholded(rows, tests, groups)
-    return worst_threshold(names, pools(rows, scores, as_predictions=False))
+    return worst_thresholds(names, pools_of_rows(rows, scores, as_predictions=False))
 
 
+@uncompiled
 def multiaccuracy_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -39,6 +45,8 @@ def multiaccuracy_error(
     groups: GroupColumns | None = None,
     thresholds: bool = False,
     ignore_index: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """max over tests c of |mean(c(x) · (y − p))|. `worst_test` names the maximiser.
 
@@ -52,10 +60,12 @@ def multiaccuracy_error(
     >>> multiaccuracy_error([0.5, 0.5], [0, 1], [[1, 1], [1, -1]]).item()
     0.5
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return result(_worst(rows, tests, groups, thresholds).error, rows)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    errors = errors_of(_worst(rows, tests, groups, thresholds))
+    return averaged(errors, task, average, rows.preds.device)
 
 
+@uncompiled
 def worst_test(
     preds: ArrayLike,
     target: ArrayLike,
@@ -66,16 +76,20 @@ def worst_test(
     groups: GroupColumns | None = None,
     thresholds: bool = False,
     ignore_index: int | None = None,
+    task: Task = "binary",
 ) -> WorstTest:
     """The test that attains `multiaccuracy_error`, which takes the same arguments.
+
+    For several classes or labels it is the worst over all of them, and `output` says on which.
 
     >>> worst_test([0.5, 0.5, 0.5], [0, 1, 1], groups={"city": ["Oslo", "Rome", "Rome"]}).name
     'city=Rome'
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return _worst(rows, tests, groups, thresholds)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return worst_of_outputs(_worst(rows, tests, groups, thresholds), task)
 
 
+@uncompiled
 def weighted_calibration_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -84,6 +98,8 @@ def weighted_calibration_error(
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """max over the given functions w of |mean(w(p) · (y − p))|.
 
@@ -95,8 +111,5 @@ def weighted_calibration_error(
     >>> weighted_calibration_error([0.25, 0.75], [0, 1], [torch.ones_like, lambda p: p]).item()
     0.0625
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    tests = weight_tests(rows, read_weight_functions(weight_functions))
-    return result(
-        worst_of_sums(tests.names, tests.sums(rows.residuals), rows.mass.sum()).error, rows
-    )
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return measure(weighted_plan(read_weight_functions(weight_functions)), rows, average)

@@ -5,40 +5,35 @@ from collections.abc import Callable
 from torch import Tensor
 
 from omnitorch import losses as ls
+from omnitorch._core import uncompiled
 from omnitorch._measures import (
-    BySums,
+    Average,
     Plan,
     Predictions,
-    checked_total,
+    check_losses,
     decision_plan,
     hypothesis_plan,
-    no_scores,
-    pools,
-    read_competitors,
+    measure,
     read_predictions,
+    read_rivals,
     regret_plan,
-    result,
 )
-from omnitorch.typing import ArrayLike, Columns, Losses
-
-
-def _carry_out(plan: Plan, rows: Predictions, scores: Tensor) -> Tensor:
-    total = checked_total(rows.mass.sum())
-    if isinstance(plan, BySums):
-        return result(plan.sums(rows, scores).max() / total, rows)
-    return result(plan.value(pools(rows, scores, plan.as_predictions)), rows)
+from omnitorch.typing import ArrayLike, Columns, Losses, Task
 
 
 def _compare(
-    make_plan: Callable[[ls.LossClass], Plan],
+    make_plan: Callable[[ls.LossClass, Task], Plan],
     rows: Predictions,
     competitors: Columns,
     losses: Losses | None,
+    average: Average,
 ) -> Tensor:
-    members = ls._as_loss_class(losses)
-    return _carry_out(make_plan(members), rows, read_competitors(rows, competitors, members)[1])
+    members = check_losses(ls._as_loss_class(losses), rows.task, average)
+    actions = read_rivals(rows, competitors, members)[1]
+    return measure(make_plan(members, rows.task), rows, average, scores=actions)
 
 
+@uncompiled
 def decision_oi_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -47,6 +42,8 @@ def decision_oi_error(
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """sup over losses of |mean(Δℓ(k_ℓ(p)) · (y − p))|, where k_ℓ is the best response.
 
@@ -56,14 +53,18 @@ def decision_oi_error(
         losses: a loss, a list of them, or a loss class; by default `ProperLosses`. The value is
             exact for those, and for `GLMLosses`. For the other classes it is the proper
             calibration error, an upper bound.
+        task: "multiclass" needs given losses, and has one value for the decision as a whole.
+            "multilabel" has one for each label, which `average` combines.
 
     >>> decision_oi_error([0.25, 0.75], [0, 1], ls.Squared()).item()
     0.125
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return _carry_out(decision_plan(ls._as_loss_class(losses)), rows, no_scores(rows))
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    members = check_losses(ls._as_loss_class(losses), task, average)
+    return measure(decision_plan(members, task), rows, average)
 
 
+@uncompiled
 def hypothesis_oi_error(
     preds: ArrayLike,
     target: ArrayLike,
@@ -73,22 +74,27 @@ def hypothesis_oi_error(
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """sup over losses and competitors h of |mean(Δℓ(h) · (y − p))|: multiaccuracy for ΔL ∘ H.
 
     Args:
         competitors: their actions, as (N,), (N, K) or a mapping from names to columns. For an
             infinite class they lie in [0, 1]. `from_logits` does not apply to them.
+            For several classes or labels, they are one array or a mapping or list of arrays:
+            (N, k) actions for labels; (N,) actions or (N, k) probabilities for classes.
         losses: as in `decision_oi_error`. The value is exact, except that `ConvexLipschitzLosses`
             gets that of `LipschitzLosses`, an upper bound.
 
     >>> hypothesis_oi_error([0.5, 0.5], [0, 1], [0.0, 1.0], ls.Squared()).item()
     0.5
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return _compare(hypothesis_plan, rows, competitors, losses)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return _compare(hypothesis_plan, rows, competitors, losses, average)
 
 
+@uncompiled
 def omniprediction_regret(
     preds: ArrayLike,
     target: ArrayLike,
@@ -98,6 +104,8 @@ def omniprediction_regret(
     from_logits: bool = False,
     *,
     ignore_index: int | None = None,
+    task: Task = "binary",
+    average: Average = "max",
 ) -> Tensor:
     """sup over losses and competitors h of mean(ℓ(k_ℓ(p), y) − ℓ(h, y)); negative if all lose.
 
@@ -110,5 +118,5 @@ def omniprediction_regret(
     >>> omniprediction_regret([0.5, 0.5], [0, 1], [0.0, 1.0], ls.Squared()).item()
     0.25
     """
-    rows = read_predictions(preds, target, weights, from_logits, ignore_index)
-    return _compare(regret_plan, rows, competitors, losses)
+    rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
+    return _compare(regret_plan, rows, competitors, losses, average)

@@ -7,8 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch._core import checks
-from omnitorch.losses import _function, _inputs, _search
+from omnitorch._core import (
+    as_distributions,
+    as_indices,
+    as_label_matrix,
+    as_outputs,
+    check_task,
+    checks,
+    class_column,
+)
+from omnitorch.losses import _function, _search
 from omnitorch.typing import ArrayLike, Task
 
 SEARCH_POINTS = 2001
@@ -40,8 +48,8 @@ class Loss(ABC):
         if task == "multiclass":
             return self._on_classes(torch.atleast_1d(checks.as_tensor(actions, "actions")), target)
         if task == "multilabel":
-            actions = _inputs.as_outputs(_as_actions(actions), "actions", task)
-            labels = _inputs.as_label_matrix(target, actions.shape).to(actions)
+            actions = as_outputs(_as_actions(actions), "actions", task)
+            labels = as_label_matrix(target, actions.shape).to(actions)
             return self._by_label(self._value, actions, labels).sum(1)
         actions = checks.flatten(_as_actions(actions), "actions")
         target = checks.as_target(target).to(actions)
@@ -62,17 +70,17 @@ class Loss(ABC):
         """
         task = self._check(task)
         if task == "multiclass":
-            probs = _inputs.as_distributions(probs, "probs")
+            probs = as_distributions(probs, "probs")
             self._check(task, probs.shape[1])
             return self._respond_to_classes(probs)
         probs = checks.within(checks.as_floats(checks.convert(probs, "probs")), "probs", 0, 1)
         if task == "multilabel":
-            return self._by_label(self._respond, _inputs.as_outputs(probs, "probs", task))
+            return self._by_label(self._respond, as_outputs(probs, "probs", task))
         return self._respond(probs)
 
     def _check(self, task: Task | None, classes: int | None = None) -> Task:
         """The task, which is refused if the loss cannot serve it or that number of classes."""
-        task = _inputs.check_task("binary" if task is None else task)
+        task = check_task("binary" if task is None else task)
         if task == "multiclass" and not self._serves_classes:
             raise ValueError(
                 f"{self!r} is a loss for outcomes 0 and 1; for task='multiclass' use CostTable, "
@@ -99,11 +107,11 @@ class Loss(ABC):
         return method(*matrices)
 
     def _on_classes(self, actions: Tensor, target: ArrayLike) -> Tensor:
-        classes = _inputs.class_column(target, "target").to(actions.device)
+        classes = class_column(target, "target").to(actions.device)
         if len(actions) == 1:
             actions = actions.expand(len(classes), *actions.shape[1:])
         checks.same_length(actions=actions, target=classes)
-        outcomes = _inputs.as_indices(classes, "the classes in target", self._width(actions))
+        outcomes = as_indices(classes, "the classes in target", self._width(actions))
         return self._class_costs(actions, outcomes[:, None], checks.as_floats(actions).dtype)[:, 0]
 
     def _respond_to_classes(self, probs: Tensor) -> Tensor:
@@ -237,7 +245,7 @@ class Custom(Loss):
 
     def _class_costs(self, actions: Tensor, outcomes: Tensor, dtype: torch.dtype) -> Tensor:
         if self._closed_form is None:
-            actions = _inputs.class_column(actions, "actions")
+            actions = class_column(actions, "actions")
             whole = self._given is None or not self._given.is_floating_point()
             if whole and not actions.requires_grad and bool((actions == actions.long()).all()):
                 actions = actions.long()

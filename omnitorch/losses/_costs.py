@@ -3,8 +3,12 @@
 import torch
 from torch import Tensor
 
-from omnitorch._core import checks
-from omnitorch.losses import _inputs, _search
+from omnitorch._core import (
+    as_indices,
+    checks,
+    class_column,
+)
+from omnitorch.losses import _search
 from omnitorch.losses._base import Loss
 from omnitorch.typing import ArrayLike, Task
 
@@ -112,13 +116,13 @@ class CostTable(Loss):
 
     def _class_costs(self, actions: Tensor, outcomes: Tensor, dtype: torch.dtype) -> Tensor:
         costs = self._costs_for(actions)
-        chosen = self._indices(_inputs.class_column(actions, "actions"))
+        chosen = self._indices(class_column(actions, "actions"))
         cells = [chosen[:, None].to(costs.device), outcomes.to(costs.device)]
         rows = [torch.arange(len(costs), device=costs.device)[:, None]] * (costs.ndim - 2)
         return costs[*rows, *cells].to(dtype).to(actions.device)
 
     def _indices(self, actions: Tensor) -> Tensor:
-        return _inputs.as_indices(actions, "a cost table's actions", self.costs.shape[-2])
+        return as_indices(actions, "a cost table's actions", self.costs.shape[-2])
 
     def _lines(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
         self._check("binary")

@@ -7,7 +7,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from omnitorch.losses import _inputs
+from omnitorch._core import (
+    as_distributions,
+    as_indices,
+    as_outputs,
+    class_column,
+)
 from omnitorch.losses._base import SEARCH_POINTS, Custom, Loss
 
 # Pickles of the first release look for these two here.
@@ -21,13 +26,13 @@ class _ScoringRule(Loss):
     _serves_classes = True
 
     def _width(self, actions: Tensor) -> int:
-        return _inputs.as_outputs(actions, f"the actions of {self!r}", "multiclass").shape[1]
+        return as_outputs(actions, f"the actions of {self!r}", "multiclass").shape[1]
 
     def _respond_to_classes(self, probs: Tensor) -> Tensor:
         return probs.clone()
 
     def _forecasts(self, actions: Tensor, dtype: torch.dtype) -> Tensor:
-        return _inputs.as_distributions(actions, f"the actions of {self!r}").to(dtype)
+        return as_distributions(actions, f"the actions of {self!r}").to(dtype)
 
 
 class Squared(_ScoringRule):
@@ -67,7 +72,7 @@ class ZeroOne(Absolute):
         return probs.argmax(1)
 
     def _class_costs(self, actions: Tensor, outcomes: Tensor, dtype: torch.dtype) -> Tensor:
-        guesses = _inputs.as_indices(_inputs.class_column(actions, "actions"), "guesses", None)
+        guesses = as_indices(class_column(actions, "actions"), "guesses", None)
         return (guesses[:, None] != outcomes).to(dtype)
 
     def _table(self, classes: int) -> Tensor:

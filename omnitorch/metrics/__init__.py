@@ -7,6 +7,7 @@ from omnitorch.metrics._calibration import (
     ProperCalibrationError,
     SmoothCalibrationError,
     ThresholdCalibrationError,
+    TopLabelCalibrationError,
     UCalibrationError,
     WeightedCalibrationError,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "ProperCalibrationError",
     "SmoothCalibrationError",
     "ThresholdCalibrationError",
+    "TopLabelCalibrationError",
     "UCalibrationError",
     "WeightedCalibrationError",
 ]

@@ -1,39 +1,54 @@
 """The torchmetrics plumbing that all our metrics share."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Module
 from torchmetrics import Metric
 
+from omnitorch._core import check_task, uncompiled
 from omnitorch._deferred import deferred
 from omnitorch._measures import (
     NO_ROWS,
+    Average,
     ByLevels,
     BySums,
-    Levels,
+    Competitors,
     Name,
     Plan,
     Predictions,
+    averaged,
+    check_average,
     check_bins,
+    check_scores,
     checked_total,
-    from_histogram,
     histograms,
-    pools,
+    means,
+    on_device,
     read_predictions,
+    values_of_bins,
+    values_of_rows,
 )
 from omnitorch.metrics._options import SyncOption, TorchmetricsOptions
 from omnitorch.metrics._state import Part, check_columns, combine, decode
-from omnitorch.typing import ArrayLike, GroupColumns
+from omnitorch.typing import ArrayLike, GroupColumns, Task
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 else:
     Axes, Figure = deferred("matplotlib.axes:Axes"), deferred("matplotlib.figure:Figure")
+
+_BYTES_PER_BIN = 24  # three sums in float64
+
+
+def _as_list(blobs: Tensor | list[Tensor]) -> list[Tensor]:
+    return [blobs] if isinstance(blobs, Tensor) else blobs
 
 
 class BaseMetric(Metric):
@@ -44,10 +59,12 @@ class BaseMetric(Metric):
     full_state_update = False
     plot_lower_bound: float | None = 0.0
 
+    task: Task = "binary"
+    average: Average = "max"
     parts: list[Tensor]
+    _shape: tuple[int, ...] = ()  # of the result
+    _computed: Any
     _forward_cache: Any  # what Lightning logs for a step
-    # Binning moves the value by at most [0] × the heaviest bin's share of the weight + [1] / bins.
-    _bin_error: tuple[float, float] = (4, 4)
 
     def __init__(
         self,
@@ -55,11 +72,14 @@ class BaseMetric(Metric):
         from_logits: bool = False,
         ignore_index: int | None = None,
         bins: int | None = None,
+        task: Task = "binary",
+        average: Average = "max",
         **kwargs: Unpack[TorchmetricsOptions],
     ) -> None:
         super().__init__(**kwargs)
         check_bins(bins)
         self.from_logits, self.ignore_index, self.bins = from_logits, ignore_index, bins
+        self.task, self.average = check_task(task), check_average(average)
         self._forwarding = False
         self._batch: Part | None = None
         self._columns: Part | None = None
@@ -69,30 +89,62 @@ class BaseMetric(Metric):
     def _distinguish(self, *settings: object) -> None:
         """MetricCollection shares a state between metrics whose first states are equal, so the
         settings that shape the state are made part of it."""
-        described = repr((self.from_logits, self.ignore_index, self.bins, *settings))
+        described = repr((self.from_logits, self.ignore_index, self.bins, self.task, *settings))
         digest = hashlib.sha256(described.encode()).digest()
         self.add_state("settings", torch.tensor(list(digest)), dist_reduce_fx="max")
 
     def _plan(self) -> Plan:
         raise NotImplementedError
 
+    def _binning_error(self) -> tuple[float, float]:
+        """Bins move the value by at most [0] × the heaviest one's share + [1] / bins."""
+        return 4, 4
+
     @contextmanager
     def _reading(
         self, preds: ArrayLike, target: ArrayLike, weights: ArrayLike | None
     ) -> Iterator[Predictions]:
         try:
-            yield read_predictions(preds, target, weights, self.from_logits, self.ignore_index)
+            yield read_predictions(
+                preds, target, weights, self.from_logits, self.ignore_index, task=self.task
+            )
         except Exception:
             self._update_count -= 1  # torchmetrics counts an update before it runs
             raise
 
-    def _summarise(self, rows: Predictions, columns: list[Name], scores: Tensor) -> Part:
+    def _summarise(self, rows: Predictions, columns: list[Name], scores: Competitors) -> Part:
         plan = self._plan()
         if isinstance(plan, BySums):
-            return Part({"sums": plan.sums(rows, scores), "total": rows.mass.sum()[None]}, columns)
+            sums = {"sums": plan.sums(rows, scores), "total": plan.totals(rows)}
+            return Part(sums, columns, width=rows.width)
+        assert isinstance(scores, Tensor)
+        if self.bins is not None and rows.task == "binary":
+            return self._binned(rows, columns, scores)
+        if self.bins is not None:
+            check_scores(scores)
+        return Part.of_rows(rows, scores, columns)
+
+    def _binned(self, rows: Predictions, columns: list[Name], scores: Tensor) -> Part:
+        plan = self._plan()
+        assert isinstance(plan, ByLevels) and self.bins is not None
+        sums = histograms(rows, scores, plan.as_predictions, self.bins)
+        return Part({"bins": torch.from_numpy(sums)}, columns, width=rows.width)
+
+    def _combined(self, parts: list[Part]) -> Part:
+        """One part for all of them. With `bins`, rows that were waiting are put in their bins."""
+        waiting = [part for part in parts if part.keeps_rows]
+        if self.bins is None or not waiting:
+            return combine(parts)
+        joined = combine(waiting)
+        binned = self._binned(joined.rows, joined.columns, joined.tensors["scores"])
+        return combine([*(part for part in parts if not part.keeps_rows), binned])
+
+    def _is_full(self, blobs: list[Tensor], part: Part) -> bool:
+        """Adding a batch to many outputs' bins is slow, so rows wait until they fill as much."""
         if self.bins is None:
-            return Part.of_rows(rows, scores, columns)
-        return Part({"bins": histograms(rows, scores, plan.as_predictions, self.bins)}, columns)
+            return False
+        pools = 1 + len(part.columns)
+        return sum(map(len, blobs)) > 2 * _BYTES_PER_BIN * self.bins * part.width * pools
 
     def _add(self, rows: Predictions, part: Part) -> None:
         """Change the state, as the last step of an update.
@@ -100,43 +152,46 @@ class BaseMetric(Metric):
         The list is replaced and never edited, since a collection may share it between metrics.
         """
         self._batch = None
+        self._shape = rows.preds.shape[1:] if self.average is None else ()
         if len(rows) == 0 or (rows.weights is not None and not rows.weights.any()):
+            self._ensure_bytes()
             return
         if not part.keeps_rows:
             self.parts = [combine([*decode(self.parts), part]).encode().to(self.device)]
         else:
-            if part.columns and any(len(blob) for blob in self.parts):
+            if (part.columns or rows.task != "binary") and any(len(blob) for blob in self.parts):
                 check_columns(self._columns or next(decode(self.parts)), part)
             parts = [*self.parts, part.encode().to(self.device)]
+            if self._is_full(parts, part):
+                parts = [self._combined(list(decode(parts))).encode().to(self.device)]
             # Merging equals keeps the list logarithmically short.
             while len(parts) > 1 and len(parts[-1]) >= len(parts[-2]):
                 parts[-2:] = [torch.cat([parts[-2].to(self.device), parts[-1]])]
-            self.parts, self._columns = parts, Part({}, part.columns)
+            self.parts, self._columns = parts, Part({}, part.columns, width=part.width)
         if self._forwarding:
             self._batch = part
 
-    def _pools(self, part: Part, plan: ByLevels) -> Iterator[Levels]:
-        if part.keeps_rows:
-            return pools(part.rows, part.tensors["scores"], plan.as_predictions)
-        return (from_histogram(sums) for sums in part.tensors["bins"].numpy())
-
-    def _value(self, part: Part) -> float:
+    def _values(self, part: Part) -> np.ndarray:
+        """Each output's value."""
         plan = self._plan()
         if isinstance(plan, BySums):
-            return float(part.tensors["sums"].max()) / checked_total(part.tensors["total"])
-        return plan.value(self._pools(part, plan))
+            return means(part.tensors["sums"], part.tensors["total"]).max(0)
+        if part.keeps_rows:
+            return values_of_rows(plan, part.rows, part.tensors["scores"])
+        sums = part.tensors["bins"].numpy()
+        checked_total(sums[..., 0, 1, :].sum(-1).max())
+        return values_of_bins(plan, sums)
 
-    def _as_result(self, value: float) -> Tensor:
-        device = "cpu" if self.device.type == "mps" else self.device
-        return torch.tensor(value, dtype=torch.float64, device=device)
+    def _result(self, part: Part) -> Tensor:
+        return averaged(self._values(part), self.task, self.average, self.device)
 
     def _state(self) -> Part:
         """Everything seen so far: on all ranks while synchronised, otherwise on this one."""
         try:
-            parts = list(decode([self.parts] if isinstance(self.parts, Tensor) else self.parts))
+            parts = list(decode(_as_list(self.parts)))
             if not parts:
                 raise ValueError(NO_ROWS)
-            return combine(parts)
+            return self._combined(parts)
         except ValueError:
             self.unsync(should_unsync=self._is_synced)  # torchmetrics would stay synchronised
             raise
@@ -147,8 +202,9 @@ class BaseMetric(Metric):
 
     def compute(self) -> Tensor:
         """The value over every row seen since the last reset."""
-        return self._as_result(self._value(self._state()))
+        return self._result(self._state())
 
+    @uncompiled
     def forward(self, *args: GroupColumns | None, **kwargs: GroupColumns | None) -> Tensor:
         """Update, and return the value of this batch alone: NaN if none of its rows counts."""
         if self.dist_sync_on_step or self._is_synced:
@@ -157,18 +213,51 @@ class BaseMetric(Metric):
         self._forwarding = True
         try:
             self.update(*args, **kwargs)
-            value = torch.nan if self._batch is None else self._value(self._batch)
+            if self._batch is None:
+                value = on_device(torch.full(self._shape, torch.nan), self.device)
+            else:
+                value = self._result(self._combined([self._batch]))
         finally:
             self._forwarding, self._batch = False, None
-        self._forward_cache = self._as_result(value)
-        return self._forward_cache
+        self._forward_cache = value
+        return value
+
+    def reset(self) -> None:
+        """Forget every row."""
+        # torchmetrics would empty the list in place, which its Running wrapper has kept.
+        self.parts, self._columns = [], None
+        super().reset()
+
+    def _ensure_bytes(self) -> None:
+        """torchmetrics would send floats in place of an empty list, and the gather would abort."""
+        if not self._is_synced and not self.parts:
+            self.parts = [torch.empty(0, dtype=torch.uint8, device=self.device)]
 
     def sync(self, *args: SyncOption, **kwargs: SyncOption) -> None:
         """Gather the state of all ranks."""
-        if not self._is_synced and not self.parts:
-            # torchmetrics would send floats in place of an empty list, and the gather would abort.
-            self.parts = [torch.empty(0, dtype=torch.uint8, device=self.device)]
+        self._ensure_bytes()
         super().sync(*args, **kwargs)  # type: ignore[arg-type]
+
+    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
+        """A wrapper that has gathered the ranks' states hands them over as one tensor."""
+        blobs = [blob for blob in _as_list(incoming_state["parts"]) if len(blob)]
+        super()._reduce_states(incoming_state | {"parts": blobs})
+
+    def _apply(self, fn: Callable, exclude_state: Sequence[str] = "") -> Module:
+        """Results that are kept stay as they are: a cast would round them, and MPS refuse them."""
+        kept = self._computed, self._forward_cache
+        self._computed = self._forward_cache = None
+        super()._apply(fn, exclude_state)
+        self._computed, self._forward_cache = (
+            None if value is None else on_device(value, self.device) for value in kept
+        )
+        return self
+
+    def _wrap_update(self, update: Callable) -> Callable:
+        return uncompiled(super()._wrap_update(update))
+
+    def _wrap_compute(self, compute: Callable) -> Callable:
+        return uncompiled(super()._wrap_compute(compute))
 
     def error_bound(self) -> float:
         """How far, at most, `bins` has moved `compute()` from its exact value; 0 without bins.
@@ -178,8 +267,10 @@ class BaseMetric(Metric):
         sums = self._state_of_all_ranks().tensors.get("bins")
         if sums is None:
             return 0.0
-        heaviest = float(sums[:, 1].max() / sums[0, 1].sum())
-        return self._bin_error[0] * heaviest + self._bin_error[1] / sums.shape[-1]
+        mass = sums[..., 1, :]
+        heaviest = float((mass.amax(-1) / mass.sum(-1)).nan_to_num().max())
+        by_share, by_width = self._binning_error()
+        return by_share * heaviest + by_width / sums.shape[-1]
 
     def plot(
         self, val: Tensor | Sequence[Tensor] | None = None, ax: Axes | None = None

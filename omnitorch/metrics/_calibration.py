@@ -1,27 +1,30 @@
 """Metrics of predictions and outcomes alone."""
 
-from functools import partial
-from typing import Unpack
-
-import torch
-from torch import Tensor
+from typing import Literal, Unpack
 
 from omnitorch._measures import (
-    STATISTICS,
-    BySums,
+    Kind,
     Plan,
-    Predictions,
-    WeightFunction,
-    measure,
+    calibration_plan,
+    name_of,
     no_scores,
     read_weight_functions,
-    weight_tests,
-    worst_level_set,
+    weighted_plan,
 )
 from omnitorch.metrics._base import BaseMetric
-from omnitorch.metrics._options import MetricOptions
-from omnitorch.metrics._state import Part
+from omnitorch.metrics._options import MetricOptions, RowOptions
 from omnitorch.typing import ArrayLike, WeightFunctions
+
+# For each error, `BaseMetric._binning_error`.
+_BIN_ERRORS = {
+    "threshold_calibration_error": (2, 0),
+    "proper_calibration_error": (4, 4),
+    "smooth_calibration_error": (0, 1),
+    "u_calibration_error": (4, 0),
+    "linf_calibration_error": (1, 0),
+}
+# In these, residuals of opposite signs cancel in every bin, so only their range is a bound.
+_RANGES = {"l1_calibration_error": 1.0, "calibration_decision_loss": 2.0}
 
 
 class PredictionMetric(BaseMetric):
@@ -35,12 +38,15 @@ class _CalibrationMetric(PredictionMetric):
     _function: str
 
     def _plan(self) -> Plan:
-        return worst_level_set(STATISTICS[self._function], as_predictions=True)
+        return calibration_plan(self._function)
 
-    def _value(self, part: Part) -> float:
-        if part.keeps_rows:
-            return float(measure(self._function, part.rows))
-        return super()._value(part)
+    def _binning_error(self) -> tuple[float, float]:
+        return _BIN_ERRORS[self._function]
+
+    def error_bound(self) -> float:
+        if self._function in _RANGES:
+            return 0.0 if self.bins is None else _RANGES[self._function]
+        return super().error_bound()
 
 
 class ThresholdCalibrationError(_CalibrationMetric):
@@ -51,6 +57,8 @@ class ThresholdCalibrationError(_CalibrationMetric):
         ignore_index: rows with this target are left out.
         bins: keep sums in this many bins instead of the rows, so that memory is constant.
             `error_bound()` then says how far the value can be from the exact one.
+        task: "binary", "multiclass" or "multilabel". The first batch fixes the number of columns.
+        average: "max" or "macro" for the worst or the mean class or label; None for all of them.
         kwargs: the options of `torchmetrics.Metric`. Every other metric takes all of these.
 
     >>> metric = ThresholdCalibrationError()
@@ -60,7 +68,7 @@ class ThresholdCalibrationError(_CalibrationMetric):
     0.25
     """
 
-    _function, _bin_error = "threshold_calibration_error", (2, 0)
+    _function = "threshold_calibration_error"
 
 
 class ProperCalibrationError(_CalibrationMetric):
@@ -72,45 +80,53 @@ class ProperCalibrationError(_CalibrationMetric):
 class SmoothCalibrationError(_CalibrationMetric):
     """`functional.smooth_calibration_error` over batches and ranks."""
 
-    _function, _bin_error = "smooth_calibration_error", (0, 1)
+    _function = "smooth_calibration_error"
 
 
 class UCalibrationError(_CalibrationMetric):
     """`functional.u_calibration_error` over batches and ranks."""
 
-    _function, _bin_error = "u_calibration_error", (4, 0)
+    _function = "u_calibration_error"
 
 
 class LinfCalibrationError(_CalibrationMetric):
     """`functional.linf_calibration_error` over batches and ranks."""
 
-    _function, _bin_error = "linf_calibration_error", (1, 0)
+    _function = "linf_calibration_error"
 
 
-class _LevelSumMetric(_CalibrationMetric):
-    """Residuals of opposite signs cancel in every bin, so only the metric's range is a bound."""
-
-    _largest: float
-
-    def error_bound(self) -> float:
-        return 0.0 if self.bins is None else self._largest
-
-
-class L1CalibrationError(_LevelSumMetric):
+class L1CalibrationError(_CalibrationMetric):
     """`functional.l1_calibration_error` over batches and ranks."""
 
-    _function, _largest = "l1_calibration_error", 1.0
+    _function = "l1_calibration_error"
 
 
-class CalibrationDecisionLoss(_LevelSumMetric):
+class CalibrationDecisionLoss(_CalibrationMetric):
     """`functional.calibration_decision_loss` over batches and ranks."""
 
-    _function, _largest = "calibration_decision_loss", 2.0
+    _function = "calibration_decision_loss"
 
 
-def _weighted_sums(functions: list[WeightFunction], rows: Predictions, _: Tensor) -> Tensor:
-    sums = weight_tests(rows, functions).sums(rows.residuals)
-    return torch.cat([sums, -sums])
+class TopLabelCalibrationError(_CalibrationMetric):
+    """`functional.top_label_calibration_error` over batches and ranks. It keeps one prediction
+    for each row, however many classes there are."""
+
+    def __init__(
+        self,
+        *,
+        task: Literal["multiclass"] = "multiclass",
+        kind: Kind = "proper",
+        **kwargs: Unpack[RowOptions],
+    ) -> None:
+        super().__init__(task=task, **kwargs)
+        self._function = name_of(kind, task)
+        self._distinguish("top label")
+
+    def update(self, preds: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None) -> None:
+        """Add a batch. A refused batch changes nothing."""
+        with self._reading(preds, target, weights) as rows:
+            top = rows.top_label()
+            self._add(top, self._summarise(top, [], no_scores(top)))
 
 
 class WeightedCalibrationError(PredictionMetric):
@@ -122,4 +138,4 @@ class WeightedCalibrationError(PredictionMetric):
         self._distinguish("weighted", *map(id, self.weight_functions))
 
     def _plan(self) -> Plan:
-        return BySums(partial(_weighted_sums, self.weight_functions))
+        return weighted_plan(self.weight_functions)

@@ -2,16 +2,22 @@
 
 from typing import Unpack
 
+import numpy as np
+
 from omnitorch._measures import (
     ByLevels,
     WorstTest,
+    errors_of,
     over_thresholds,
+    pools_of_bins,
+    pools_of_rows,
     read_families,
     read_thresholded,
     residual_sums,
     worst_level_set,
+    worst_of_outputs,
     worst_of_sums,
-    worst_threshold,
+    worst_thresholds,
 )
 from omnitorch.metrics._base import BaseMetric
 from omnitorch.metrics._options import MetricOptions
@@ -32,8 +38,6 @@ class MultiaccuracyError(BaseMetric):
     (0.5, 1)
     """
 
-    _bin_error = (2, 0)
-
     def __init__(self, *, thresholds: bool = False, **kwargs: Unpack[MetricOptions]) -> None:
         super().__init__(**kwargs)
         self.thresholds = thresholds
@@ -41,6 +45,9 @@ class MultiaccuracyError(BaseMetric):
 
     def _plan(self) -> ByLevels:
         return worst_level_set(over_thresholds, as_predictions=False)
+
+    def _binning_error(self) -> tuple[float, float]:
+        return 2, 0
 
     def update(
         self,
@@ -58,17 +65,21 @@ class MultiaccuracyError(BaseMetric):
                 families = read_families(rows, tests, groups)
                 names, sums = residual_sums(rows, families)
                 columns = [name for one in families if one.values.ndim == 2 for name in one.names]
-                part = Part({"named": sums, "total": rows.mass.sum()[None]}, columns, names)
+                part = Part({"named": sums, "total": rows.totals}, columns, names, rows.width)
             self._add(rows, part)
 
-    def _worst(self, part: Part) -> WorstTest:
-        if self.thresholds:
-            return worst_threshold(part.columns, self._pools(part, self._plan()))
-        return worst_of_sums(part.names, part.tensors["named"], part.tensors["total"])
+    def _worst(self, part: Part) -> list[WorstTest | None]:
+        if not self.thresholds:
+            return worst_of_sums(part.names, part.tensors["named"], part.tensors["total"])
+        if part.keeps_rows:
+            pooled = pools_of_rows(part.rows, part.tensors["scores"], as_predictions=False)
+        else:
+            pooled = pools_of_bins(part.tensors["bins"].numpy())
+        return worst_thresholds(part.columns, pooled)
 
-    def _value(self, part: Part) -> float:
-        return self._worst(part).error
+    def _values(self, part: Part) -> np.ndarray:
+        return errors_of(self._worst(part))
 
     def worst_test(self) -> WorstTest:
         """The test that attains `compute()`. Under torch.distributed, call it on every rank."""
-        return self._worst(self._state_of_all_ranks())
+        return worst_of_outputs(self._worst(self._state_of_all_ranks()), self.task)

@@ -2,7 +2,14 @@
 
 from typing import Unpack
 
-from omnitorch._measures import Plan, decision_plan, hypothesis_plan, read_competitors, regret_plan
+from omnitorch._measures import (
+    Plan,
+    check_losses,
+    decision_plan,
+    hypothesis_plan,
+    read_rivals,
+    regret_plan,
+)
 from omnitorch.losses import FiniteLosses, _as_loss_class
 from omnitorch.metrics._base import BaseMetric
 from omnitorch.metrics._calibration import PredictionMetric
@@ -13,7 +20,7 @@ from omnitorch.typing import ArrayLike, Columns, Losses
 class _LossMetric(BaseMetric):
     def __init__(self, losses: Losses | None = None, **kwargs: Unpack[MetricOptions]) -> None:
         super().__init__(**kwargs)
-        self.losses = _as_loss_class(losses)
+        self.losses = check_losses(_as_loss_class(losses), self.task, self.average)
         members = self.losses.losses if isinstance(self.losses, FiniteLosses) else ()
         self._distinguish(type(self).__name__, type(self.losses).__name__, *map(id, members))
 
@@ -22,7 +29,7 @@ class DecisionOIError(_LossMetric, PredictionMetric):
     """`functional.decision_oi_error` over batches and ranks."""
 
     def _plan(self) -> Plan:
-        return decision_plan(self.losses)
+        return decision_plan(self.losses, self.task)
 
 
 class _CompetitorMetric(_LossMetric):
@@ -35,7 +42,7 @@ class _CompetitorMetric(_LossMetric):
     ) -> None:
         """Add a batch. A refused batch changes nothing."""
         with self._reading(preds, target, weights) as rows:
-            names, actions = read_competitors(rows, competitors, self.losses)
+            names, actions = read_rivals(rows, competitors, self.losses)
             self._add(rows, self._summarise(rows, names, actions))
 
 
@@ -43,14 +50,16 @@ class HypothesisOIError(_CompetitorMetric):
     """`functional.hypothesis_oi_error` over batches and ranks."""
 
     def _plan(self) -> Plan:
-        return hypothesis_plan(self.losses)
+        return hypothesis_plan(self.losses, self.task)
 
 
 class OmnipredictionRegret(_CompetitorMetric):
     """`functional.omniprediction_regret` over batches and ranks."""
 
     plot_lower_bound = None
-    _bin_error = (8, 0)
+
+    def _binning_error(self) -> tuple[float, float]:
+        return 8, 0
 
     def _plan(self) -> Plan:
-        return regret_plan(self.losses)
+        return regret_plan(self.losses, self.task)

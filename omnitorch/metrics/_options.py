@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, TypedDict
 from torch import Tensor
 
 from omnitorch._deferred import deferred
+from omnitorch._measures import Average
+from omnitorch.typing import Task
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -28,9 +30,16 @@ class TorchmetricsOptions(TypedDict, total=False):
     sync_on_compute: bool
 
 
-class MetricOptions(TorchmetricsOptions, total=False):
+class RowOptions(TorchmetricsOptions, total=False):
     """Those of every metric here."""
 
     from_logits: bool
     ignore_index: int | None
     bins: int | None
+
+
+class MetricOptions(RowOptions, total=False):
+    """Those of a metric that serves every task."""
+
+    task: Task
+    average: Average

@@ -15,17 +15,19 @@ from safetensors.numpy import load, save
 from torch import Tensor
 
 from omnitorch._measures import Name, Predictions
+from omnitorch.typing import Task
 
 _PREFIX = 8  # bytes that hold a part's length
 
 
 @dataclass
 class Part:
-    """Rows, or sums over rows. Parts combine only if their `columns` agree."""
+    """Rows, or sums over rows. Parts combine only if their `columns` and `width` agree."""
 
     tensors: dict[str, Tensor]
     columns: list[Any] = field(default_factory=list)
     names: list[Name] = field(default_factory=list)  # of the sums, if batches can bring new ones
+    width: int = 1  # the number of outputs
 
     @classmethod
     def of_rows(cls, rows: Predictions, scores: Tensor, columns: list[Name]) -> "Part":
@@ -33,7 +35,9 @@ class Part:
         narrow = scores.is_floating_point() and scores.dtype != torch.float64
         scores = scores.float() if narrow else scores.double()
         tensors = {"preds": rows.preds, "labels": rows.labels, "scores": scores}
-        return cls(tensors | ({} if rows.weights is None else {"weights": rows.weights}), columns)
+        optional = {"weights": rows.weights, "counted": rows.counted}
+        tensors |= {key: values for key, values in optional.items() if values is not None}
+        return cls(tensors, columns, width=rows.width)
 
     @property
     def keeps_rows(self) -> bool:
@@ -41,13 +45,21 @@ class Part:
 
     @property
     def rows(self) -> Predictions:
-        return Predictions(
-            self.tensors["preds"], self.tensors["labels"], self.tensors.get("weights")
-        )
+        """Classes come back as labels, since each is measured against the rest."""
+        preds, labels = self.tensors["preds"], self.tensors["labels"]
+        weights, counted = self.tensors.get("weights"), self.tensors.get("counted")
+        task: Task = "binary" if preds.ndim == 1 else "multilabel"
+        return Predictions(preds, labels, weights, task=task, counted=counted)
+
+    @property
+    def mass(self) -> Tensor:
+        ones = torch.ones(len(self.tensors["preds"]), dtype=torch.float64)
+        return self.tensors.get("weights", ones)
 
     def encode(self) -> Tensor:
         arrays = {key: value.contiguous().cpu().numpy() for key, value in self.tensors.items()}
-        arrays["header"] = np.frombuffer(json.dumps([self.columns, self.names]).encode(), np.uint8)
+        header = json.dumps([self.columns, self.names, self.width])
+        arrays["header"] = np.frombuffer(header.encode(), np.uint8)
         body = save(arrays)
         blob = bytearray(len(body).to_bytes(_PREFIX, "little"))
         blob += body
@@ -60,12 +72,17 @@ def decode(blobs: list[Tensor]) -> Iterator[Part]:
         while len(data):
             end = _PREFIX + int.from_bytes(data[:_PREFIX].tobytes(), "little")
             arrays = load(data[_PREFIX:end].tobytes())
-            columns, names = json.loads(arrays.pop("header").tobytes())
-            yield Part({key: torch.from_numpy(a) for key, a in arrays.items()}, columns, names)
+            header = json.loads(arrays.pop("header").tobytes())
+            yield Part({key: torch.from_numpy(a) for key, a in arrays.items()}, *header)
             data = data[end:]
 
 
 def check_columns(earlier: Part, part: Part) -> None:
+    if part.width != earlier.width:
+        raise ValueError(
+            "every batch must have the same number of classes or labels: earlier batches had "
+            f"{earlier.width}, this one {part.width}"
+        )
     if part.columns != earlier.columns:
         raise ValueError(
             "every batch must have the same tests or competitors, in the same order: "
@@ -83,10 +100,10 @@ def combine(parts: list[Part]) -> Part:
     keys = {key for part in parts for key in part.tensors}
     if first.keeps_rows:
         joined = {
-            key: torch.cat([p.rows.mass if key == "weights" else p.tensors[key] for p in parts])
+            key: torch.cat([p.mass if key == "weights" else p.tensors[key] for p in parts])
             for key in keys
         }
-        return Part(joined, first.columns)
+        return Part(joined, first.columns, width=first.width)
     names = list(dict.fromkeys(name for part in parts for name in part.names))
     tensors = {
         key: torch.stack([part.tensors[key].cpu() for part in parts]).sum(0)
@@ -96,5 +113,5 @@ def combine(parts: list[Part]) -> Part:
         places = {name: place for place, name in enumerate(names)}
         index = torch.tensor([places[name] for part in parts for name in part.names])
         sums = torch.cat([part.tensors["named"].cpu() for part in parts])
-        tensors["named"] = sums.new_zeros(len(names)).index_add_(0, index, sums)
-    return Part(tensors, first.columns, names)
+        tensors["named"] = sums.new_zeros(len(names), *sums.shape[1:]).index_add_(0, index, sums)
+    return Part(tensors, first.columns, names, first.width)

@@ -17,7 +17,7 @@ from omnitorch._audit.findings import SignificanceTests
 from omnitorch._audit.noise import rank_among
 from omnitorch._measures.groups import read_groups
 from omnitorch._measures.levels import levels_of
-from omnitorch._measures.predictions import read_predictions
+from omnitorch._measures.reading import read_predictions
 from omnitorch._measures.suprema import over_proper_losses, over_thresholds
 
 F = ot.functional

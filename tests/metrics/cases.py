@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
+from torch.nn.functional import one_hot
 
 from omnitorch import functional as F
 from omnitorch import losses as ls
@@ -16,6 +17,18 @@ def rows(count):
     data = torch.randint(33, (count, 4), generator=generator) / 32
     data[:, 1] = torch.bernoulli(data[:, :3:2].mean(1), generator=generator)
     return data
+
+
+def outputs(count, width, task, seed=0):
+    """Predictions with many ties, outcomes, two scores and weights, for classes or labels."""
+    generator = torch.Generator().manual_seed(seed)
+    votes = torch.randint(width, (count, 16), generator=generator)
+    preds = one_hot(votes, width).double().mean(1)
+    target = votes[:, :5].amin(1)
+    if task == "multilabel":
+        target = torch.bernoulli(preds.sqrt(), generator=generator).long()
+    scores = torch.randint(33, (count, 2), generator=generator) / 32
+    return preds, target, scores, torch.randint(4, (count,), generator=generator)
 
 
 @dataclass
