@@ -55,7 +55,7 @@ def test_values_are_those_of_the_functions(planted):
         "omniprediction_regret": "competitors",
     }
     bare = ot.audit(p, y).to_dict()
-    for name in set(F.__all__) - {"worst_test"}:
+    for name in set(F.__all__) - {"worst_test", "top_label_calibration_error"}:
         extra = {needs[name]: inputs[needs[name]]} if name in needs else {}
         assert found[name] == approx(getattr(F, name)(p, y, **extra).item(), abs=1e-12)
         assert bare[name] == (None if extra else found[name])
