@@ -1,4 +1,4 @@
-"""Time the metrics: against torchmetrics at a million rows, and their growth to ten million.
+"""Time the metrics: against torchmetrics at a million rows, with many classes, and their growth.
 
 python -m benchmarks.metric_speed
 """
@@ -63,6 +63,28 @@ def against_torchmetrics() -> None:
         print(f"{name:32}" + "".join(f"{1e3 * taken:15.1f}" for taken in times), flush=True)
 
 
+def many_classes(rows: int = 25_600, classes: int = 1000, batch: int = 256) -> None:
+    generator = torch.Generator().manual_seed(0)
+    preds = (3 * torch.randn(rows, classes, generator=generator)).softmax(1)
+    target = torch.multinomial(preds, 1, generator=generator)[:, 0]
+    tests = torch.rand(rows, 8, generator=generator)
+    table = ot.losses.CostTable(torch.rand(classes + 1, classes, generator=generator))
+    M, task = ot.metrics, {"task": "multiclass"}
+    metrics = {
+        "top label": (M.TopLabelCalibrationError(), ()),
+        "proper": (M.ProperCalibrationError(**task), ()),
+        "proper, 256 bins": (M.ProperCalibrationError(bins=256, **task), ()),
+        "multiaccuracy, 8 tests": (M.MultiaccuracyError(**task), (tests,)),
+        "decision OI, 1,001 actions": (M.DecisionOIError(table, **task), ()),
+    }
+    print(f"\n{'1,000 classes':32}{'ms an update':>15}{'ms to compute':>15}{'MB of state':>15}")
+    for name, (metric, extra) in metrics.items():
+        batches = zip(*(whole.split(batch) for whole in (preds, target, *extra)), strict=True)
+        update = statistics.mean(seconds(partial(metric.update, *one), 1) for one in batches)
+        size, compute = sum(map(len, metric.parts)), seconds(metric.compute, 1)
+        print(f"{name:32}{1e3 * update:15.1f}{1e3 * compute:15.0f}{size / 1e6:15.1f}", flush=True)
+
+
 def growth() -> None:
     """In float64, so that every prediction is distinct."""
     calls = {
@@ -76,7 +98,6 @@ def growth() -> None:
         "weighted": lambda p, y, h: F.weighted_calibration_error(p, y, torch.cos),
         "multiaccuracy": F.multiaccuracy_error,
         "multiaccuracy, thresholds": partial(F.multiaccuracy_error, thresholds=True),
-        "decision OI": lambda p, y, h: F.decision_oi_error(p, y),
         "hypothesis OI": F.hypothesis_oi_error,
         "regret": F.omniprediction_regret,
         "audit": lambda p, y, h: ot.audit(p, y),
@@ -90,4 +111,5 @@ def growth() -> None:
 
 if __name__ == "__main__":
     against_torchmetrics()
+    many_classes()
     growth()

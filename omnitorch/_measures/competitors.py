@@ -9,7 +9,7 @@ from torch import Tensor
 from omnitorch import losses as ls
 from omnitorch._core import as_distributions, checks
 from omnitorch._measures.predictions import Name, Predictions, is_list_of_columns
-from omnitorch._measures.reading import without_rows
+from omnitorch._measures.reading import in_order_of, without_rows
 
 _NAME = "competitors"
 
@@ -55,7 +55,11 @@ def _by_name(rows: Predictions, competitors: Any) -> dict[Name, Tensor]:
         named = dict(enumerate(competitors))
     else:
         named = {0: competitors}
-    return {name: torch.atleast_1d(checks.convert(own, _NAME)) for name, own in named.items()}
+    preds = None if rows.order is None else rows.order.leader
+    return {
+        name: torch.atleast_1d(checks.convert(in_order_of(preds, own, _NAME), _NAME))
+        for name, own in named.items()
+    }
 
 
 def _on_labels(rows: Predictions, actions: Tensor) -> Tensor:

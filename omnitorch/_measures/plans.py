@@ -51,7 +51,8 @@ def worst_level_set(statistic: Statistic, as_predictions: bool) -> ByLevels:
 
 def _total(mass: Tensor, amounts: Tensor, values: Tensor, loss: ls.Loss) -> Tensor:
     """Σ amount · value over the rows. An infinite loss on a row without weight does no harm."""
-    total = torch.linalg.vecdot(amounts, values.detach().masked_fill(mass == 0, 0), dim=0)
+    values = values.detach().masked_fill(mass == 0, 0)
+    total = amounts @ values if amounts.ndim == 1 else (amounts * values).sum(0)
     if not total.isfinite().all():
         raise ValueError(f"{loss!r} is NaN or infinite on some rows; clip it")
     return total

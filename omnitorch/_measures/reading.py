@@ -49,7 +49,7 @@ def read_predictions(
         target = target.masked_fill(ignored, 0)
         if task == "multiclass":
             preds = without_rows(preds, ignored)
-        elif preds.shape == ignored.shape:
+        elif preds.shape == ignored.shape:  # another shape is refused with the labels
             preds = preds.masked_fill(ignored, 0)
         if task == "multilabel":
             counted, ignored = ~ignored, ignored.all(1)
@@ -71,21 +71,21 @@ def without_rows(probs: Tensor, ignored: Tensor) -> Tensor:
     return checks.as_floats(probs).masked_fill(ignored[:, None], 1 / probs.shape[1])
 
 
-def in_order_of(values: Any, names: list[str] | None) -> Any:
-    """A frame with these columns in another order, as a matrix with them in this one."""
-    if names is None or not is_frame(values):
+def in_order_of(preds: Any, values: Any, name: str) -> Any:
+    """A frame that has the columns of `preds` in another order, as a matrix in that one."""
+    if not (is_frame(preds) and is_frame(values)):
         return values
-    own = list(Frame(values).names)
-    if own == names or sorted(own) != sorted(names):
+    wanted, own = list(Frame(preds).names), list(Frame(values).names)
+    if own == wanted or sorted(own) != sorted(wanted):
         return values
-    return checks.convert(values, "target")[:, [own.index(name) for name in names]]
+    return checks.convert(values, name)[:, [own.index(column) for column in wanted]]
 
 
 def _shaped(preds: Any, target: Any, task: Task) -> tuple[Tensor, Tensor]:
     if task == "multiclass":
         return as_outputs(preds, "preds", task), class_column(target, "target")
     if task == "multilabel":
-        target = in_order_of(target, list(Frame(preds).names) if is_frame(preds) else None)
+        target = in_order_of(preds, target, "target")
         return as_outputs(preds, "preds", task), as_outputs(target, "target", task)
     preds = checks.convert(preds, "preds")
     if preds.ndim == 2 and preds.shape[1] > 1:

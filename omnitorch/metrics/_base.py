@@ -1,18 +1,15 @@
-"""The torchmetrics plumbing that all our metrics share."""
+"""What all our metrics share: reading a batch, keeping it or its sums, and computing."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import Module
-from torchmetrics import Metric
 
 from omnitorch._core import check_task, uncompiled
-from omnitorch._deferred import deferred
 from omnitorch._measures import (
     NO_ROWS,
     Average,
@@ -34,24 +31,15 @@ from omnitorch._measures import (
     values_of_bins,
     values_of_rows,
 )
-from omnitorch.metrics._options import SyncOption, TorchmetricsOptions
+from omnitorch.metrics._bytes import BytesMetric, as_list
+from omnitorch.metrics._options import TorchmetricsOptions
 from omnitorch.metrics._state import Part, check_columns, combine, decode
 from omnitorch.typing import ArrayLike, GroupColumns, Task
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-else:
-    Axes, Figure = deferred("matplotlib.axes:Axes"), deferred("matplotlib.figure:Figure")
 
 _BYTES_PER_BIN = 24  # three sums in float64
 
 
-def _as_list(blobs: Tensor | list[Tensor]) -> list[Tensor]:
-    return [blobs] if isinstance(blobs, Tensor) else blobs
-
-
-class BaseMetric(Metric):
+class BaseMetric(BytesMetric):
     """A metric that keeps its rows, or sums over them, as encoded `Part`s."""
 
     is_differentiable = False
@@ -61,10 +49,7 @@ class BaseMetric(Metric):
 
     task: Task = "binary"
     average: Average = "max"
-    parts: list[Tensor]
     _shape: tuple[int, ...] = ()  # of the result
-    _computed: Any
-    _forward_cache: Any  # what Lightning logs for a step
 
     def __init__(
         self,
@@ -83,7 +68,6 @@ class BaseMetric(Metric):
         self._forwarding = False
         self._batch: Part | None = None
         self._columns: Part | None = None
-        self.add_state("parts", [], dist_reduce_fx="cat")
         self._distinguish()
 
     def _distinguish(self, *settings: object) -> None:
@@ -188,7 +172,7 @@ class BaseMetric(Metric):
     def _state(self) -> Part:
         """Everything seen so far: on all ranks while synchronised, otherwise on this one."""
         try:
-            parts = list(decode(_as_list(self.parts)))
+            parts = list(decode(as_list(self.parts)))
             if not parts:
                 raise ValueError(NO_ROWS)
             return self._combined(parts)
@@ -224,40 +208,8 @@ class BaseMetric(Metric):
 
     def reset(self) -> None:
         """Forget every row."""
-        # torchmetrics would empty the list in place, which its Running wrapper has kept.
-        self.parts, self._columns = [], None
+        self._columns = None
         super().reset()
-
-    def _ensure_bytes(self) -> None:
-        """torchmetrics would send floats in place of an empty list, and the gather would abort."""
-        if not self._is_synced and not self.parts:
-            self.parts = [torch.empty(0, dtype=torch.uint8, device=self.device)]
-
-    def sync(self, *args: SyncOption, **kwargs: SyncOption) -> None:
-        """Gather the state of all ranks."""
-        self._ensure_bytes()
-        super().sync(*args, **kwargs)  # type: ignore[arg-type]
-
-    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
-        """A wrapper that has gathered the ranks' states hands them over as one tensor."""
-        blobs = [blob for blob in _as_list(incoming_state["parts"]) if len(blob)]
-        super()._reduce_states(incoming_state | {"parts": blobs})
-
-    def _apply(self, fn: Callable, exclude_state: Sequence[str] = "") -> Module:
-        """Results that are kept stay as they are: a cast would round them, and MPS refuse them."""
-        kept = self._computed, self._forward_cache
-        self._computed = self._forward_cache = None
-        super()._apply(fn, exclude_state)
-        self._computed, self._forward_cache = (
-            None if value is None else on_device(value, self.device) for value in kept
-        )
-        return self
-
-    def _wrap_update(self, update: Callable) -> Callable:
-        return uncompiled(super()._wrap_update(update))
-
-    def _wrap_compute(self, compute: Callable) -> Callable:
-        return uncompiled(super()._wrap_compute(compute))
 
     def error_bound(self) -> float:
         """How far, at most, `bins` has moved `compute()` from its exact value; 0 without bins.
@@ -271,9 +223,3 @@ class BaseMetric(Metric):
         heaviest = float((mass.amax(-1) / mass.sum(-1)).nan_to_num().max())
         by_share, by_width = self._binning_error()
         return by_share * heaviest + by_width / sums.shape[-1]
-
-    def plot(
-        self, val: Tensor | Sequence[Tensor] | None = None, ax: Axes | None = None
-    ) -> tuple[Figure, Axes]:
-        """Plot one value or a list of them, by default `compute()`. Returns (figure, axes)."""
-        return self._plot(val, ax)  # type: ignore[return-value]  # one plot has one Axes

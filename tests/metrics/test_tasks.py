@@ -141,6 +141,7 @@ def test_labels_in_frames_are_matched_by_name():
     options = {"task": LABELS, "average": None}
     found = F.l1_calibration_error(preds, target[[*"cab"]], **options)
     same(found, F.l1_calibration_error(p, y, **options))
+    same(F.omniprediction_regret(preds, target, preds[[*"bca"]], ls.Log(), **options), [0] * 3)
 
 
 def test_the_worst_test_names_its_class():
@@ -234,9 +235,11 @@ def test_a_collection_shares_only_what_is_the_same():
         }
 
     collection, alone = MetricCollection(members()), members()
-    for seed in range(3):
-        for metric in (collection, *alone.values()):
-            metric.update(*outputs(30, 3, CLASSES, seed)[:2])
+    for metric in (collection, *alone.values()):
+        metric.update(*outputs(30, 3, CLASSES)[:2])
+        metric.reset()
+        for seed in range(1, 4):
+            (metric if seed == 2 else metric.update)(*outputs(30, 3, CLASSES, seed)[:2])
     same_values = {name: metric.compute() for name, metric in alone.items()}
     assert collection.compute() == same_values
     assert len(collection.compute_groups) == 3
