@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
 _PATIENCE = 30
-_STACK_SETTINGS = {"feature_fraction": 0.7, "lambda_l2": 1}
+STACK_SETTINGS = {"feature_fraction": 0.7, "lambda_l2": 1}
 FOLDS = 4
 
 
@@ -87,7 +87,7 @@ class Stack:
         x, start = stack._inputs(frame, logits)
         for fold in range(FOLDS if cost is None else 1):
             held_out = np.arange(len(y)) % FOLDS == fold
-            settings = {**_STACK_SETTINGS, "seed": seed + fold}
+            settings = {**STACK_SETTINGS, "seed": seed + fold}
             stack.models.append(boost(x, y, held_out, start, weights, **settings))
         return stack
 

@@ -5,7 +5,14 @@ from omnitorch._core.atomic import replacing
 from omnitorch._core.checks import as_matrix, check_count
 from omnitorch._core.compiling import uncompiled
 from omnitorch._core.digests import digest
-from omnitorch._core.likelihood import Likelihood, against_rest, likelihood_for, log_losses
+from omnitorch._core.likelihood import (
+    Exclusive,
+    Likelihood,
+    against_rest,
+    by_output,
+    likelihood_for,
+    log_losses,
+)
 from omnitorch._core.ranks import ALONE, Ranks, together
 from omnitorch._core.seeds import borrowed_global_state, generator_for, seeded, uniform_like
 from omnitorch._core.stored import (
@@ -31,6 +38,7 @@ __all__ = [
     "FORMAT_VERSION",
     "READABLE_VERSIONS",
     "Columns",
+    "Exclusive",
     "Likelihood",
     "Ranks",
     "Stored",
@@ -41,6 +49,7 @@ __all__ = [
     "as_matrix",
     "as_outputs",
     "borrowed_global_state",
+    "by_output",
     "check_count",
     "check_task",
     "checks",

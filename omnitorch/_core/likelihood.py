@@ -7,9 +7,7 @@ labels, and log-probabilities up to a constant for classes. All are (..., k, N).
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, softplus
-
-from omnitorch._core.stored import Stored
+from torch.nn.functional import binary_cross_entropy, logsigmoid, softplus
 
 
 def log_losses(logits: Tensor, target: Tensor, weights: Tensor) -> Tensor:
@@ -31,13 +29,19 @@ def against_rest(scores: Tensor, dim: int = -2) -> Tensor:
     return (scores - top - rest).scatter(dim, place, top - second - total.log())
 
 
-class Likelihood(Stored, tag="independent"):
-    """Outputs that are each 0 or 1, whatever the others are: a sigmoid for each."""
+def by_output(values: Tensor) -> Tensor:
+    """(k, N), from a row's (N,) or (N, k) values."""
+    return values[None] if values.ndim == 1 else values.T
 
-    exclusive = False
 
-    def __init__(self) -> None:
-        super().__init__()
+class Likelihood:
+    """Outputs that are each 0 or 1, whatever the others are: a sigmoid for each.
+
+    Attributes:
+        coupling: The loss curves at most this many times as much as along one output at a time.
+    """
+
+    exclusive, coupling = False, 1.0
 
     def scores(self, logits: Tensor) -> Tensor:
         return logits
@@ -48,27 +52,38 @@ class Likelihood(Stored, tag="independent"):
     def probs(self, scores: Tensor) -> Tensor:
         return scores.sigmoid()
 
+    def scores_of(self, probs: Tensor) -> Tensor:
+        return probs.logit()
+
     def normalize(self, probs: Tensor) -> Tensor:
         """Probabilities that were found one output at a time, made to fit together."""
         return probs
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Sums over the outputs that depend on each other, along the last dimension but one."""
+        return values
 
     def change(self, probs: Tensor, direction: Tensor) -> Tensor:
         """How fast the probabilities move along a direction of the scores."""
         return probs * (1 - probs) * direction
 
+    def bend(self, probs: Tensor, direction: Tensor) -> Tensor:
+        """Half of their second derivative along it."""
+        return self.change(probs, (0.5 - probs) * direction.square())
+
     def losses(self, scores: Tensor, target: Tensor) -> Tensor:
-        """(..., N): each row's log-loss, summed over its labels."""
-        return softplus(scores * (1 - 2 * target)).sum(-2)
+        """Each row's log-loss, in the shape that `pool` gives."""
+        return softplus(scores * (1 - 2 * target))
 
     def losses_of(self, probs: Tensor, target: Tensor) -> Tensor:
         """`losses`, from probabilities strictly between 0 and 1."""
-        return -torch.where(target > 0, probs.log(), (-probs).log1p()).sum(-2)
+        return binary_cross_entropy(probs, target, reduction="none")
 
 
-class Exclusive(Likelihood, tag="exclusive"):
+class Exclusive(Likelihood):
     """Classes, of which each row has exactly one: a softmax."""
 
-    exclusive = True
+    exclusive, coupling = True, 2.0
 
     def scores(self, logits: Tensor) -> Tensor:
         return logsigmoid(logits)
@@ -79,18 +94,27 @@ class Exclusive(Likelihood, tag="exclusive"):
     def probs(self, scores: Tensor) -> Tensor:
         return scores.softmax(-2)
 
+    def scores_of(self, probs: Tensor) -> Tensor:
+        return probs.log()
+
     def normalize(self, probs: Tensor) -> Tensor:
-        return probs / probs.sum(-2, keepdim=True)
+        return probs / self.pool(probs)
+
+    def pool(self, values: Tensor) -> Tensor:
+        return values.sum(-2, keepdim=True)
 
     def change(self, probs: Tensor, direction: Tensor) -> Tensor:
         moved = probs * direction
-        return moved.addcmul_(probs, moved.sum(-2, keepdim=True), value=-1)
+        return moved.addcmul_(probs, self.pool(moved), value=-1)
+
+    def bend(self, probs: Tensor, direction: Tensor) -> Tensor:
+        return self.change(probs, (direction - self.pool(probs * direction)).square_()) / 2
 
     def losses(self, scores: Tensor, target: Tensor) -> Tensor:
-        return -scores.log_softmax(-2).mul_(target).sum(-2)
+        return -self.pool(scores.log_softmax(-2) * target)
 
     def losses_of(self, probs: Tensor, target: Tensor) -> Tensor:
-        return -(probs * target).sum(-2).log()
+        return -self.pool(probs * target).log()
 
 
 def likelihood_for(task: str) -> Likelihood:

@@ -17,7 +17,6 @@ from omnitorch._oracles import Encoded, Ramps, thinned
 
 _COARSE_BINS = 16
 _FINE_BINS = 192
-_BUDGET = 400
 _CURVATURE_ROWS = 16_384  # for each fold
 _CHUNK_ROWS = 4096
 _FEWEST_BINS = 4
@@ -47,27 +46,31 @@ _TRUNK_TERM, _CONSTANT_TERM = -2, -1
 class Additive(Stored, tag="additive"):
     """A logit: the anchor, plus a piecewise-linear function of each column.
 
-    Its input is the features with the base model's logit as the last column. ``terms`` weigh the
-    anchor, the anchor without its tails, and 1.
+    Its input's column ``place`` is the base model's logit. ``terms`` weigh the anchor, the anchor
+    without its tails, and 1.
     """
 
     anchor: Anchor
     ramps: Ramps
     heights: Tensor
     terms: Tensor
+    place: int
 
-    def __init__(self, anchor: Anchor, ramps: Ramps, heights: Tensor, terms: Tensor) -> None:
-        super().__init__(anchor=anchor, ramps=ramps, heights=heights, terms=terms)
+    def __init__(
+        self, anchor: Anchor, ramps: Ramps, heights: Tensor, terms: Tensor, place: int = -1
+    ) -> None:
+        super().__init__(anchor=anchor, ramps=ramps, heights=heights, terms=terms, place=place)
 
     def forward(self, columns: Tensor) -> Tensor:
-        anchor = self.anchor(columns[:, -1].float())
+        anchor = self.anchor(columns[:, self.place].float())
         logits = self.terms[0] * anchor + self.terms[1] * self.anchor.trunk(anchor) + self.terms[2]
         return logits + self.heights @ self.ramps.rises(columns)
 
-    def blend(self, scale: float, weight: float, offset: float) -> "Additive":
-        """scale · anchor + weight · (self − anchor) + offset."""
-        terms = weight * self.terms + self.terms.new_tensor([scale - weight, 0, offset])
-        return Additive(self.anchor, self.ramps, weight * self.heights, terms)
+    def reading(self, places: Tensor) -> "Additive":
+        """The same function of a wider matrix, in which its columns have these places."""
+        ramps, own = self.ramps, places.to(self.ramps.columns)[self.ramps.columns]
+        moved = Ramps(own, ramps.lows, ramps.widths, ramps.centers, ramps.scales)
+        return Additive(self.anchor, moved, self.heights, self.terms, int(places[-1]))
 
 
 class _Design(Stored):
@@ -135,7 +138,7 @@ class _Regression:
         )
         self.coefficients = torch.zeros(len(design.blocks), dtype=torch.float64)
         self.coefficients[_TRUNK_TERM] = 1.0
-        self.coefficients[_CONSTANT_TERM] = design.anchor.center
+        self.coefficients[_CONSTANT_TERM] = float(design.anchor.center)
 
     @property
     def ridge(self) -> Tensor:
@@ -209,26 +212,24 @@ class _Regression:
 
 
 def fit_additive(
-    rows: Rows, columns: Tensor, used: Tensor | None, anchor: Anchor, held_out: Tensor, ranks: Ranks
+    rows: Rows, columns: Tensor, budget: int, anchor: Anchor, held_out: Tensor, ranks: Ranks
 ) -> tuple[Additive, Tensor]:
     """The fit on all the rows, and (folds + 1, N) logits: without each fold, and then with all.
 
     A first fit on coarse bins shows which columns have fine structure, and those get more bins in
-    a second. ``held_out`` is (folds, N), and true where a row belongs to a fold. ``used`` says
-    which columns get ramps, by default all.
+    a second. ``rows`` have one output, whose logit is the last of ``columns``. ``budget`` is the
+    most ramps beyond each column's first.
     """
     tails = tail_slope(rows, anchor, ranks)
     offsets = tails * anchor.tails(anchor(rows.view.logits))
 
     def regression(bins: Tensor) -> _Regression:
         ramps = ranks.first(
-            lambda: Ramps.fit(columns, bins=bins, budget=_BUDGET, variance=_RAMP_VARIANCE)
+            lambda: Ramps.fit(columns, bins=bins, budget=budget, variance=_RAMP_VARIANCE)
         )
         return _Regression(_Design(anchor, ramps), rows, columns, offsets, held_out, ranks)
 
     bins = torch.full((columns.shape[1],), _COARSE_BINS)
-    if used is not None:
-        bins[~used] = 0
     coarse = regression(bins)
     coarse.start()
     coarse.step(updates=_PENALTY_UPDATES)

@@ -23,40 +23,42 @@ class FinalWeights(NamedTuple):
     learners: dict[str, float]
     """Only those that have earned a weight."""
     tests: Tensor
-    """Of the constant and the groups."""
+    """(k, 1 + groups), of the constant and the groups."""
 
 
 def final_weights(forecaster: HeldOutAPCAL) -> FinalWeights:
     """Every rank must call this."""
-    ranks, held_out, probs = forecaster.ranks, forecaster.held_out, forecaster.predictions()
+    ranks, probs, likelihood = forecaster.ranks, forecaster.predictions(), forecaster.likelihood
     learners = [own for own in forecaster.learners if forecaster.has_weight(own)]
-    count, variances = len(learners), forecaster.rows.weights * probs * (1 - probs)
     played = [forecaster.played(own) for own in learners]
-    functions = torch.cat([torch.stack([*played, forecaster.anchor]), forecaster.tests.T])
-    curvature = ranks.sum(((functions * variances) @ functions.T).cpu().double())
-    curvature += torch.diag(_RIDGE + 1e-5 * curvature.diagonal())
-    weak = torch.tensor([*map(forecaster.weight_of, learners), 1.0], dtype=torch.float64)
-    weights = torch.cat([weak, forecaster.apcal.weights().tests])
+    curvature = forecaster.curvature(probs, [*played, forecaster.anchor], _RIDGE)
+    weights = torch.tensor([*map(forecaster.weight_of, learners), 1.0], dtype=torch.float64)
     noise = torch.zeros_like(weights)
     for place, learner in enumerate(learners):
         if not learner.tuned_on_all_rows:
-            noise[place] = float(variances @ _removed_noise(learner, held_out))
+            noise[place] = _removed_noise(learner, forecaster, probs)
     # Together they must leave the curvature positive.
-    share = min(_MOST_NOISE, 0.8 / max(count, 1))
-    noise = ranks.sum(noise).minimum(share / curvature.inverse().diagonal())
-    change = torch.linalg.solve(curvature - noise.diag(), noise * weights)
-    # A wider score would also move the mean prediction towards 1/2.
-    widening = (change * weights)[:count].to(functions) @ functions[:count].square()
-    drift = ranks.sum((variances @ (widening * (0.5 - probs))).cpu().double())
-    change[count + 1] -= drift / curvature[count + 1, count + 1]
-    *own, anchor = (weights + change)[: count + 1].tolist()
+    share = min(_MOST_NOISE, 0.8 / max(len(learners), 1))
+    noise = ranks.sum(noise).minimum(share / curvature.reduced.inverse().diagonal())
+    change = torch.linalg.solve(curvature.reduced - noise.diag(), noise * weights)
+    tests = forecaster.apcal.weights().tests
+    # A wider score would also move the mean prediction towards the middle.
+    drift = torch.zeros_like(tests[:, 0])
+    for widening, values in zip(change * weights, played, strict=False):
+        drift += widening * (likelihood.bend(probs, values) @ forecaster.rows.weights).cpu()
+    tests = tests + curvature.test_step(torch.zeros_like(tests), change)
+    tests[:, 0] -= ranks.sum(drift) / curvature.own[:, 0, 0]
+    *own, anchor = (weights + change).tolist()
     named = {learner.name: weight for learner, weight in zip(learners, own, strict=True)}
-    return FinalWeights(anchor, named, (weights + change)[count + 1 :])
+    return FinalWeights(anchor, named, tests)
 
 
-def _removed_noise(learner: FoldLearner, held_out: Tensor) -> Tensor:
-    """For each row, how much less the copies' mean varies than one copy does."""
-    folds, trained = len(held_out), ~held_out
-    means = (learner.values * trained).sum(0) / (folds - 1)
-    variance = ((learner.values - means).square() * trained).sum(0) / (folds - 2)
-    return (1 - 1 / folds) * variance
+def _removed_noise(learner: FoldLearner, forecaster: HeldOutAPCAL, probs: Tensor) -> float:
+    """How much less the copies' mean varies than one copy does, in units of the curvature."""
+    folds, total = len(forecaster.held_out), 0.0
+    means = (learner.values.sum(0) - forecaster.played(learner)) / (folds - 1)
+    for values, held_out in zip(learner.values, forecaster.held_out, strict=True):
+        apart = values - means
+        squares = (forecaster.likelihood.change(probs, apart) * apart).sum(0)
+        total += float(squares @ (forecaster.rows.weights * ~held_out))
+    return (1 - 1 / folds) * total / (folds - 2)

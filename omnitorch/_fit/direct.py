@@ -1,6 +1,5 @@
 """The direct tests: weak learners that are fitted at once, before any oracle call."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -8,27 +7,29 @@ from torch import Tensor
 
 from omnitorch._core import Ranks, Stored
 from omnitorch._data import Rows
-from omnitorch._fit.additive import Additive, fit_additive
 from omnitorch._fit.anchor import Anchor
+from omnitorch._fit.curves import fit_curves
 from omnitorch._fit.levels import fit_levels, level_counts, sum_by_level
 from omnitorch._fit.reading import LevelTable, Reader, indicators_of
 from omnitorch._fit.ridge import fit_ridge
-from omnitorch._oracles import Encoded, Standardized
 
 _JOINT_LEVELS, _JOINT_BUDGET = 24, 160
 """Categories up to this size are fitted jointly with the numbers, up to so many levels in all."""
 _JOINT_COLUMNS = 256
 """The joint fit is cubic in its width. Of a wider table it takes the columns that stand out."""
-_SCREENED_COLUMNS = 48
 _RIDGE_COLUMNS = 64
+_MOST_RIDGE_WORK = 2**31
+"""Rows times columns times outputs, beyond which several outputs are left to the oracles."""
 _SCORED_ROWS = 200
 """A level with so many rows has an effect that says little about the outcome of any one."""
+_LEVEL_SCORES = 3
+CURVES = "curves"
 
 
 class FixedLearner(NamedTuple):
     name: str
     term: Stored
-    """From a prepared view to what the fit on all the rows adds to the logit."""
+    """The fit on all the rows, from a prepared view and the anchor's scores to (k, N) values."""
     values: Tensor
     tuned_on_all_rows: bool = True
 
@@ -37,74 +38,68 @@ class DirectTests:
     """A curve for each number, an effect for each level, and a ridge regression if they are many.
 
     Attributes:
-        curves: The learner that holds ``additive``, which reads ``reader``'s columns.
-        learners: That one, and whichever of the others the table calls for.
+        learners: Whichever of them the table calls for.
+        curves: The term of the first, if it is there.
     """
 
-    def __init__(self, rows: Rows, anchor: Anchor, held_out: Tensor, ranks: Ranks) -> None:
-        self.rows, self.ranks, view = rows, ranks, rows.view
+    def __init__(
+        self, rows: Rows, anchor: Anchor, anchored: Tensor, held_out: Tensor, ranks: Ranks
+    ) -> None:
+        self.rows, self.anchor, self.ranks, view = rows, anchor, ranks, rows.view
         self._sizes = level_counts(view.codes, ranks)
         apart = _fitted_apart(self._sizes)
         joint_codes = view.codes.index_fill(1, view.codes.new_tensor(list(apart)), -1)
         indicators = ranks.first(lambda: indicators_of(joint_codes, _JOINT_LEVELS))
-        self.reader = Reader(indicators).to(held_out.device)
-        columns, anchored = self.reader(view), anchor(view.logits)
-        weights = torch.cat([rows.weights * ~held_out, rows.weights[None]])
-        others, used, wide = [], None, view.features.shape[1] > _JOINT_COLUMNS
-        if wide or ranks.first(lambda: _continuous_columns(view.features)) > _RIDGE_COLUMNS:
+        weights = torch.cat([rows.weights * ~held_out, rows.weights[None]])[:, None]
+        ridge, held_out_scores = [], anchored
+        wide = view.features.shape[1] - len(anchored) >= _JOINT_COLUMNS
+        if ranks.first(lambda: _calls_for_ridge(view.features, len(anchored), wide, ranks.count)):
             term, values = fit_ridge(rows, anchor, weights, ranks)
-            others.append(FixedLearner("ridge", term, values[:-1], tuned_on_all_rows=False))
-            if wide:
-                used = self._screen(columns, anchored + (values[:-1] * held_out).sum(0))
-        self.additive: Additive
-        self.additive, logits = fit_additive(rows, columns, used, anchor, held_out, ranks)
-        self._logits, self._effects = logits[-1], {}
+            ridge.append(FixedLearner("ridge", term, values[:-1], tuned_on_all_rows=False))
+            held_out_scores = anchored + (values[:-1] * held_out[:, None]).sum(0)
+        reader, screening = (
+            Reader(indicators).to(held_out.device),
+            held_out_scores if wide else None,
+        )
+        fitted = fit_curves(rows, reader, anchor, screening, held_out, ranks)
+        self.curves, scores = fitted or (None, anchored.expand(len(weights), -1, -1))
+        curves = [FixedLearner(CURVES, self.curves, scores[:-1] - anchored)] if self.curves else []
+        self.learners = [*curves, *ridge]
+        self._scores, self._effects = scores[-1].clone(), {}
         if apart:
-            effects, values = fit_levels(rows, apart, anchor, logits, weights, ranks)
-            others.append(FixedLearner("levels", effects.to(values.device), values[:-1]))
-            self._effects = dict(zip(apart, effects.table(view.codes).T, strict=True))
-        self.curves = FixedLearner("curves", self.additive, logits[:-1] - anchored)
-        self.learners = [self.curves, *others]
+            effects, values = fit_levels(rows, apart, anchor, scores, weights, ranks)
+            self.learners.append(FixedLearner("levels", effects.to(values.device), values[:-1]))
+            self._effects = dict(
+                zip(apart, effects.table(view.codes).permute(1, 2, 0), strict=True)
+            )
 
     def level_scores(self) -> LevelTable | None:
-        """Each level's mean logit, by which trees can split a category as they would a number."""
+        """Each level's mean score, by which trees can split a category as they would a number.
+
+        Of many outputs' means, the leading principal components are kept.
+        """
         rows, scores = self.rows, {}
         for column, size in enumerate(self._sizes):
-            effects = self._effects.get(column, torch.zeros_like(self._logits))
-            parts = torch.stack(
-                [self._logits - self.additive.anchor.center, effects, effects * 0 + 1]
-            )
+            effects = self._effects.get(column, torch.zeros_like(self._scores))
+            parts = torch.stack([self._scores - self.anchor.center, effects]) * rows.weights
             codes = rows.view.codes[:, column]
-            logit, effect, count = sum_by_level(parts * rows.weights, codes, size, self.ranks)
-            scores[column] = (logit + effect * (count >= _SCORED_ROWS)) / (count + 1)
+            score, effect = sum_by_level(parts, codes, size, self.ranks)
+            count = sum_by_level(rows.weights, codes, size, self.ranks)
+            means = ((score + effect * (count >= _SCORED_ROWS)) / (count + 1)).cpu()
+            scores[column] = means if len(means) <= _LEVEL_SCORES else _leading(means, count.cpu())
         return LevelTable.of(scores) if scores else None
 
-    def _screen(self, columns: Tensor, logits: Tensor) -> Tensor:
-        """The columns whose value or size goes with the residuals, far beyond chance.
 
-        They are chosen on all the rows, so one that chance let in would look good when held out.
-        """
-        rows, probs = self.rows, logits.sigmoid()
-        residuals, variances = (
-            rows.weights * (rows.target - probs),
-            rows.weights * probs * (1 - probs),
-        )
-        encoder = self.ranks.first(lambda: Standardized.fit(columns))
-        parts = []
-        for own, part in Encoded(encoder, columns, cache=False):
-            shapes, spread = torch.stack([part, part.abs()]).clamp_(-3, 3), variances[own]
-            parts.append(
-                torch.stack([residuals[own] @ shapes, spread @ shapes, spread @ shapes**2])
-            )
-        slopes, means, squares = self.ranks.sum(torch.stack(parts).sum(0))
-        bias, total = self.ranks.sum(torch.stack([residuals.sum(), variances.sum()]))
-        noise = (squares - means**2 / total).clamp(min=0) + 1
-        scores = ((slopes - means * bias / total) ** 2 / noise).amax(0).cpu()
-        best = scores.topk(_SCREENED_COLUMNS)
-        used = torch.zeros(len(scores), dtype=torch.bool)
-        used[best.indices[best.values > 2 * math.log(2 * len(scores)) + 2]] = True
-        used[: len(scores) - rows.view.features.shape[1]] = used[-1] = True  # indicators and logit
-        return used
+def _leading(means: Tensor, counts: Tensor) -> Tensor:
+    centered = means - means @ counts[:, None] / counts.sum().clamp(min=1)
+    _, directions = torch.linalg.eigh(((centered * counts) @ centered.T).double())
+    return directions[:, -_LEVEL_SCORES:].T.float() @ centered
+
+
+def _calls_for_ridge(features: Tensor, outputs: int, wide: bool, ranks: int) -> bool:
+    if outputs > 1 and features.numel() * outputs * ranks > _MOST_RIDGE_WORK:
+        return False
+    return wide or _continuous_columns(features) > _RIDGE_COLUMNS
 
 
 def _fitted_apart(sizes: list[int]) -> dict[int, int]:

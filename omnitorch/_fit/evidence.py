@@ -10,14 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, generator_for
+from omnitorch._core import Ranks, by_output, generator_for
 from omnitorch._data import Rows
-from omnitorch._fit.repeats import find_repeats
+from omnitorch._fit.repeats import find_repeats, outcome_codes
 
 FOLDS = 4
 _FEWEST_IDS = 2 * FOLDS
 _BUCKETS = 2**20
 _NOTABLE_EFFECT = 1.02
+_MEASURED_OUTPUTS = 16
 
 
 class Clusters(NamedTuple):
@@ -52,11 +53,11 @@ def _check_enough_ids(keys: Tensor, ranks: Ranks) -> None:
 
 
 def cut_folds(target: Tensor, clusters: Clusters, seed: int, ranks: Ranks) -> Tensor:
-    """(folds, N), true for a row's fold. Each fold gets its share of either outcome."""
+    """(folds, N), true for a row's fold. Each fold gets its share of every outcome."""
     first, generator = clusters.first, generator_for(seed, 0, ranks.index)
     order = torch.randperm(len(target), generator=generator)
     order = order[first[order] == order]
-    order = order[target.cpu()[order].argsort(stable=True)]
+    order = order[outcome_codes(target)[order].argsort(stable=True)]
     places = torch.zeros_like(first).scatter(0, order, torch.arange(len(order)))[first]
     if ranks.count > 1:  # a cluster may have rows on other ranks, which must agree on its fold
         places = _bucket(clusters.keys).where(clusters.keys >= 0, places)
@@ -71,20 +72,21 @@ def as_evidence(rows: Rows, clusters: Clusters, probs: Tensor, ranks: Ranks) -> 
     """Scale the weights so that a sum of residuals varies as much as they say that it does.
 
     Clusters whose residuals agree lower the weights. Rare outcomes that were kept whole, while the
-    others were sampled and weighted up, raise them.
+    others were sampled and weighted up, raise them. ``probs`` is (k, N).
     """
-    weights, misses = rows.weights.cpu().double(), (rows.target - probs).cpu().double()
-    residuals = weights * misses
+    measured = slice(None, None, -(-len(probs) // _MEASURED_OUTPUTS))
+    misses = (by_output(rows.target)[measured] - probs[measured]).cpu().double()
+    residuals = rows.weights.cpu().double() * misses
     if ranks.count == 1:
-        joint = clusters.first.bincount(residuals).square().sum()
+        joint = torch.zeros_like(residuals).index_add_(1, clusters.first, residuals).square().sum()
     else:
         shared = clusters.keys >= 0
-        joint = ranks.sum(residuals[~shared].square().sum())
+        joint = ranks.sum(residuals[:, ~shared].square().sum())
         if ranks.sum(shared.sum()):
-            sums = residuals.new_zeros(_BUCKETS)
-            sums.index_add_(0, _bucket(clusters.keys[shared]), residuals[shared])
+            sums = residuals.new_zeros(len(residuals), _BUCKETS)
+            sums.index_add_(1, _bucket(clusters.keys[shared]), residuals[:, shared])
             joint = joint + ranks.sum(sums).square().sum()
-    apart, expected = ranks.sum(torch.stack([residuals @ residuals, residuals @ misses]))
+    apart, expected = ranks.sum(torch.stack([residuals.square().sum(), (residuals * misses).sum()]))
     effect = float(max(joint, apart) / expected) if expected > 0 else 1.0
     if 1 / _NOTABLE_EFFECT < effect < _NOTABLE_EFFECT:
         return rows

@@ -16,10 +16,12 @@ import torch
 from omnitorch._core import ALONE, Ranks, Stored, generator_for, pack, unpack
 from omnitorch._data import Rows
 from omnitorch._fit.averaging import final_weights
+from omnitorch._fit.direct import CURVES
 from omnitorch._fit.groundwork import Groundwork
 from omnitorch._fit.head import AnchoredHead
 from omnitorch._fit.held_out_apcal import HeldOutAPCAL
 from omnitorch._fit.weak_learners import OracleLearner, Status
+from omnitorch._game import Remap
 from omnitorch._oracles import NeuralOracle, TreeOracle
 from omnitorch.hypotheses import HypothesisClass
 from omnitorch.losses import LossClass
@@ -126,48 +128,25 @@ class AnchoredGame:
         self._end_move()
 
     @_exactly
-    def figures(self) -> dict[str, float]:
-        """Errors on held-out values.
-
-        Multiaccuracy is over the constant, the groups, the atoms and the stumps' ramps.
-        """
-        forecaster, rows, direct = self.forecaster, self.ground.rows, self.ground.direct
-        residuals = rows.weights * (rows.target - forecaster.predictions())
-        atoms = [(own.solver.atom_values * own.held_out[:, None]).sum(0) for own in self.learners]
-        parts = zip(direct.reader(rows.view).split(4096), residuals.split(4096), strict=True)
-        rises = torch.stack([direct.additive.ramps.rises(part) @ own for part, own in parts]).sum(0)
-        sums = [
-            residuals @ forecaster.tests,
-            torch.cat(atoms) @ residuals,
-            2 * rises - residuals.sum(),
-        ]
-        total = forecaster.effective_rows
-        return {
-            "log_loss": forecaster.total_loss() / total,
-            "calibration_error": forecaster.calibration_error(),
-            "multiaccuracy_error": float(self.ranks.sum(torch.cat(sums)).abs().max()) / total,
-        }
-
-    @_exactly
     def head(self) -> AnchoredHead:
         """A copy that later epochs leave alone. A learner without weight is left out of it."""
-        direct, weights = self.ground.direct, self._final
+        ground, apcal, weights = self.ground, self.forecaster.apcal, self._final
         parts: list[tuple[str, Stored | None]] = [
-            *((own.name, own.term) for own in direct.learners if own is not direct.curves),
+            *((own.name, own.term) for own in ground.direct.learners),
             *((own.name, own.term()) for own in self.learners),
         ]
         terms = {
             name: term for name, term in parts if term is not None and name in weights.learners
         }
-        curves = weights.learners.get(direct.curves.name, 0.0)
         head = AnchoredHead(
-            self.ground.preparer,
-            direct.reader,
-            direct.additive.blend(weights.anchor, curves, float(weights.tests[0])),
-            weights.tests[1:].float(),
+            ground.preparer,
+            ground.anchor,
+            weights.anchor - weights.learners.get(CURVES, 0.0),  # their term holds the anchor
+            weights.tests.float(),
             list(terms.values()),
             [weights.learners[name] for name in terms],
-            self.forecaster.apcal.remap(self.forecaster.apcal.weights()),
+            Remap(apcal.grid, apcal.levels(apcal.weights()).squeeze(0)),
+            self.forecaster.shifts(),
         )
         return copy.deepcopy(head).to(self.device)
 
@@ -186,7 +165,7 @@ class AnchoredGame:
         known = self.learners and rows is self.rows
         ground = self.ground if known else Groundwork(rows, self.seed, self.ranks)
         learners = [self._learner(ground, *named) for named in self.hypotheses._named().items()]
-        forecaster = HeldOutAPCAL(ground, learners, state and state["thresholds"], self.ranks)
+        forecaster = HeldOutAPCAL(ground, learners, state and state["thresholds"], [], self.ranks)
         if state:
             forecaster.restore(state)
             for learner in learners:
@@ -206,9 +185,10 @@ class AnchoredGame:
             generator=generator_for(self.seed, 1 + place),
             losses=self.losses,
             copies=len(ground.held_out),
+            outputs=len(ground.target),
             ranks=self.ranks,
         )
-        return OracleLearner(name, reader, oracle, ground.rows, ground.held_out, self.ranks)
+        return OracleLearner(name, reader, oracle, ground)
 
     def _due(self) -> list[OracleLearner]:
         """Those that play in this epoch. Networks go last, to be judged by what they add."""
@@ -228,12 +208,12 @@ class AnchoredGame:
         """Work out what `head` and a Trainer's next steps need, while all the ranks are here."""
         self._final = final_weights(self.forecaster)
         for learner in self.learners:
-            if learner.neural and learner.neural is self.neural:
+            if learner.neural and learner.neural is self.neural_due:
                 learner.prepare_call(*self.forecaster.outlook(learner))
 
     def _try_atom(self, learner: OracleLearner) -> None:
         forecaster, oracle = self.forecaster, learner.oracle
-        combination, exponents = learner.solver.snapshot(), forecaster.apcal.exponents
+        combination, weights = learner.solver.snapshot(), forecaster.state()
         loss = forecaster.total_loss()
         forecaster.revive(learner)
         learner.add_atom()
@@ -241,8 +221,9 @@ class AnchoredGame:
         gain = loss - forecaster.total_loss()
         if gain < (_LEAST_EXACT_GAIN if oracle.exact else _LEAST_GAIN):
             learner.solver.return_to(combination)
-            forecaster.apcal.exponents, gain = exponents, 0.0
-        elif learner.neural:
+            forecaster.restore(weights)
+            gain = 0.0
+        elif learner.neural and not learner.retrains:
             learner.neural.networks.clear_output()
         helps = gain > (0 if oracle.exact else _SMALL_GAIN * loss) and not oracle.exhausted
         # A network often needs a second try at its first atom, unless another class has found one.

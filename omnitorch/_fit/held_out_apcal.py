@@ -6,18 +6,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy
 
-from omnitorch._core import Ranks
+from omnitorch._core import Ranks, by_output
+from omnitorch._fit.curvature import Curvature
 from omnitorch._fit.groundwork import Groundwork
+from omnitorch._fit.regions import RegionShifts, RegionTests
 from omnitorch._fit.weak_learners import FoldLearner
-from omnitorch._game import APCAL
+from omnitorch._game import APCAL, Remap
 from omnitorch._oracles import thinned
-from omnitorch.functional import proper_calibration_error
 
 _LEAST_WEIGHT = 1e-3
 """A weak learner's weight stays above this, so that it can recover and can be divided by."""
-_THRESHOLDS = 16
+_THRESHOLDS, _THRESHOLD_SAMPLE = 16, 4096
+_CLASS_RIDGE = 100.0
+"""Of a class's constant. The anchor has its bias already, and many free ones would fit noise."""
 _GRID_SPACING = 0.035  # in logits
 _GRID_REACH = 9.0
 """How far beyond 0 and the base rate's logit the fit's own corrections may take a prediction."""
@@ -33,6 +35,9 @@ class HeldOutAPCAL:
     A row's values come from the fits that did not see it, so a learner that has learnt noise earns
     no weight. The rounds revisit the same rows, and would chase their noise in turn; so a payoff
     counts only as far as it exceeds about a standard error.
+
+    Each output has its own weights for the tests and the thresholds, and all share the weak
+    learners'. ``tables`` are the costs of the losses that were declared for several classes.
     """
 
     def __init__(
@@ -40,42 +45,67 @@ class HeldOutAPCAL:
         ground: Groundwork,
         oracles: Sequence[FoldLearner],
         thresholds: Tensor | None,
+        tables: Sequence[Tensor],
         ranks: Ranks,
     ) -> None:
         rows = self.rows = ground.rows
+        self.likelihood, self.target = ground.likelihood, ground.target
         self.anchor, self.held_out, self.ranks = ground.anchored, ground.held_out, ranks
+        self._held_out_part = ground.held_out_part
         self.direct: list[FoldLearner] = list(ground.direct.learners)
         self.learners = [*self.direct, *oracles]
         self.effective_rows = float(ranks.sum(rows.weights.sum()))
-        self.tests = torch.cat([torch.ones_like(self.anchor)[:, None], rows.view.groups], dim=1)
-        count, groups = len(self.learners), rows.view.groups.shape[1]
+        self.tests = torch.cat([torch.ones_like(rows.weights)[:, None], rows.view.groups], dim=1)
+        self.regions = [RegionTests(table.to(self.anchor.device)) for table in tables]
+        outputs, groups = len(self.target), rows.view.groups.shape[1]
         grid = ranks.first(lambda: _grid_for(ground))
         if thresholds is None:
-            logits = self.anchor + self.played(ground.direct.curves)
-            thresholds = ranks.first(lambda: _place_thresholds(logits, grid))
+            curves = self.played(self.direct[0]) if ground.direct.curves else 0
+            probs = self.likelihood.probs(self.anchor + curves)
+            thresholds = ranks.first(lambda: _place_thresholds(probs, grid))
         self.apcal = APCAL(
-            grid, anchor=1.0, learners=count, tests=1 + groups, thresholds=thresholds
+            grid,
+            anchor=1.0,
+            learners=len(self.learners),
+            tests=1 + groups,
+            thresholds=thresholds,
+            outputs=outputs,
         )
         # On a small table a weight earned by chance costs more, so the allowance for noise doubles.
         self._caution = 1 + 1000 / (1000 + self.effective_rows)
+        # The more outputs there are, the further the largest of their payoffs goes by chance.
+        self._threshold_noise = math.sqrt(_THRESHOLD_NOISE**2 + 2 * math.log(outputs))
         # A standard normal prior on a group's shift in logits keeps a tiny group's finite.
-        self._ridge = torch.tensor([1e-6] * (count + 1) + [1.0] * groups, dtype=torch.float64)
+        self.test_ridge = torch.ones(1 + groups, dtype=torch.float64)
+        self.test_ridge[0] = _constant_ridge(ground)
 
     def state(self) -> dict[str, Any]:
-        weak, others = self.apcal.exponents.tensor_split([len(self.learners)])
-        named = {own.name: value for own, value in zip(self.learners, weak.tolist(), strict=True)}
-        return {"thresholds": self.apcal.thresholds, "weak": named, "exponents": others}
+        weak, others = self.apcal.exponents.tensor_split([len(self.learners)], dim=1)
+        names = [own.name for own in self.learners]
+        return {
+            "thresholds": self.apcal.thresholds,
+            "weak": dict(zip(names, weak[0].tolist(), strict=True)),
+            "exponents": others.flatten(),
+            "regions": [own.weights for own in self.regions],
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         """A learner that the state does not know starts without weight."""
         weak = [state["weak"].get(own.name, math.log(_LEAST_WEIGHT)) for own in self.learners]
-        exponents = torch.cat([torch.tensor(weak, dtype=torch.float64), state["exponents"].cpu()])
-        if exponents.shape != self.apcal.exponents.shape:
+        exponents, regions = self.apcal.exponents.clone(), state.get("regions", [])
+        others = exponents[:, len(weak) :]
+        if state["exponents"].numel() != others.numel():
             raise ValueError("the saved game was played with other groups than these")
+        if [own.shape for own in regions] != [own.weights.shape for own in self.regions]:
+            raise ValueError("the saved game was played with other losses than these")
+        exponents[:, : len(weak)] = exponents.new_tensor(weak)
+        others.copy_(state["exponents"].view_as(others))
         self.apcal.exponents = exponents
+        for own, weights in zip(self.regions, regions, strict=True):
+            own.weights = weights.cpu()
 
     def weight_of(self, learner: FoldLearner) -> float:
-        return float(self.apcal.weights().weak[self._place_of(learner)])
+        return float(self.apcal.weights().weak[0, self._place_of(learner)])
 
     def has_weight(self, learner: FoldLearner) -> bool:
         return self.weight_of(learner) >= 2 * _LEAST_WEIGHT
@@ -84,114 +114,144 @@ class HeldOutAPCAL:
         """Give a learner that has lost its weight a fresh start, for its next atom."""
         if not self.has_weight(learner):
             place = torch.tensor(self._place_of(learner))
-            self.apcal.exponents = self.apcal.exponents.index_fill(0, place, 0.0)
+            self.apcal.exponents = self.apcal.exponents.index_fill(1, place, 0.0)
 
     def outlook(self, learner: FoldLearner) -> tuple[Tensor, float]:
-        """Each fold's (folds, N) predictions as this learner sees them, and its weight.
+        """Each fold's (folds, k, N) predictions as this learner sees them, and its weight.
 
         They leave out the other classes, which have learnt some of their training rows by heart.
         """
-        scores = self.anchor + self.tests @ self.apcal.weights().tests.to(self.anchor)
+        scores = self._scores({}).repeat(len(self.held_out), 1, 1)
         for own in (*self.direct, learner):
-            scores = scores + self.weight_of(own) * own.values
+            scores.add_(own.values, alpha=self.weight_of(own))
         # Without the thresholds' small steps, which would cost a search for every row and fold.
-        low, high = self.apcal.grid[[0, -1]].tolist()
-        return scores.sigmoid().clamp(low, high), self.weight_of(learner)
+        return self._within_grid(scores), self.weight_of(learner)
 
     def predictions(self, without: Sequence[FoldLearner] = ()) -> Tensor:
-        """(N,), each from the copies that did not train on its row."""
-        functions = self._functions()
-        functions[:, [self._place_of(learner) for learner in without]] = 0
+        """(k, N), each from the copies that did not train on its row."""
+        left_out = [self._place_of(learner) for learner in without]
+        functions = {
+            place: self.played(own)
+            for place, own in enumerate(self.learners)
+            if place not in left_out
+        }
         return self._respond(self._scores(functions))
 
-    def _scores(self, functions: Tensor) -> Tensor:
-        return self.apcal.scores(self.apcal.weights(), self.anchor, functions)
+    def _scores(self, functions: dict[int, Tensor]) -> Tensor:
+        """With the values of the learners at these places."""
+        weights = self.apcal.weights()
+        scores = torch.addmm(self.anchor, weights.tests.to(self.anchor), self.tests.T)
+        for place, values in functions.items():
+            scores.add_(values, alpha=float(weights.weak[0, place]))
+        return scores
+
+    def _within_grid(self, scores: Tensor) -> Tensor:
+        return self.likelihood.probs(scores).clamp_(*self.apcal.grid[[0, -1]].tolist())
 
     def _respond(self, scores: Tensor) -> Tensor:
-        return self.apcal.remap(self.apcal.weights()).to(scores.device)(scores)
+        """As the head does. An output whose thresholds have no weight needs no search."""
+        probs, weights = self._within_grid(scores), self.apcal.weights()
+        if len(bent := weights.thresholds.any(1).nonzero()[:, 0]):
+            remap = Remap(self.apcal.grid, self.apcal.levels(weights)[bent]).to(scores.device)
+            probs[bent] = remap(self.likelihood.logits(scores)[bent])
+        probs = self.likelihood.normalize(probs)
+        for shift in self.shifts():
+            probs = shift(probs)
+        return probs
 
-    def _functions(self) -> Tensor:
-        """(N, learners + tests), in the order of APCAL's exponents."""
-        return torch.cat([torch.stack(list(map(self.played, self.learners))), self.tests.T]).T
+    def shifts(self) -> list[RegionShifts]:
+        return [own.shifts() for own in self.regions if own.weights.any()]
 
     def played(self, learner: FoldLearner) -> Tensor:
-        return (learner.values * self.held_out).sum(0)
+        return self._held_out_part(learner.values)
 
     def _place_of(self, learner: FoldLearner) -> int:
         return [own.name for own in self.learners].index(learner.name)
 
+    def curvature(self, probs: Tensor, functions: list[Tensor], ridge: float) -> Curvature:
+        weights, ridges = self.rows.weights, (ridge, self.test_ridge)
+        return Curvature(self.likelihood, probs, weights, functions, self.tests, ridges, self.ranks)
+
     def play(self, rounds: int) -> None:
         """Play until the weights are still, for at most this many rounds."""
-        functions, constant = self._functions(), len(self.learners)
-        size = functions.shape[1]
+        functions, weights = list(map(self.played, self.learners)), self.rows.weights
+        size = len(functions) + self.tests.shape[1]
         for index in range(rounds):
-            preds = self._respond(self._scores(functions))
-            residuals = self.rows.weights * (self.rows.target - preds)
-            payoffs = self.ranks.sum(self.apcal.payoffs(preds, residuals, functions))
+            preds = self._respond(self._scores(dict(enumerate(functions))))
+            residuals = weights * (self.target - preds)
+            weak = torch.stack([(residuals * own).sum(1) for own in functions], dim=1)
+            tested = torch.cat([weak, residuals @ self.tests], dim=1)
+            payoffs = self.ranks.sum(self.apcal.payoffs(preds, residuals, tested))
             if index % (1 + size // 32) == 0:  # with many groups this is the round's main cost
-                variances = self.rows.weights * preds * (1 - preds)
-                curvature = (functions.T * variances) @ functions
-                curvature = self.ranks.sum(curvature.cpu().double()) + self._ridge.diag()
+                curvature = self.curvature(preds, functions, 1e-6)
             # The constant's curvature is the variance of every threshold's payoff.
-            variance = float(curvature[constant, constant])
-            noise = self._caution * _THRESHOLD_NOISE * math.sqrt(variance)
+            variance = curvature.own[:, :1, 0] / self.likelihood.coupling
+            noise = self._caution * self._threshold_noise * variance.sqrt()
             before = self.apcal.exponents
-            moving = int(((payoffs[size:].abs() > noise) | (before[size:] != 0)).sum())
+            moving = ((payoffs[:, size:].abs() > noise) | (before[:, size:] != 0)).sum(1, True)
             step_sizes, shrink = torch.ones_like(payoffs), torch.zeros_like(payoffs)
-            step_sizes[size:], shrink[size:] = 0.35 / (variance * max(moving, 1)), noise
-            payoffs[:size] = self._precondition(payoffs[:size], curvature)
+            step_sizes[:, size:], shrink[:, size:] = 0.35 / (variance * moving.clamp(min=1)), noise
+            payoffs[:, :size] = self._precondition(payoffs[:, :size], curvature)
             self.apcal.update(payoffs, step_sizes, shrink=shrink)
-            if (self.apcal.exponents - before).abs().max() < 1e-3:
+            changes = [float((self.apcal.exponents - before).abs().max())]
+            if self.regions:  # in turn, since the regions of different losses overlap
+                own = self.regions[index % len(self.regions)]
+                changes.append(own.update(preds, residuals, weights, self._caution, self.ranks))
+            if max(changes) < 1e-3 and index + 1 >= len(self.regions):
                 break
 
-    def _precondition(self, payoffs: Tensor, curvature: Tensor) -> Tensor:
+    def _precondition(self, payoffs: Tensor, curvature: Curvature) -> Tensor:
         """The change of exponents that makes a bounded Newton step of the weights.
 
         The functions overlap and differ in scale, so no single step size would suit them.
         """
         weights = self.apcal.weights()
-        now, n = torch.cat([weights.weak, weights.tests]), len(self.learners)
-        payoffs = payoffs - self._ridge * now
-        payoffs[:n] -= self._caution * _WEAK_NOISE * curvature.diagonal()[:n].sqrt()
-        free = (now > 1.01 * _LEAST_WEIGHT) | (payoffs > 0) | (torch.arange(len(now)) >= n)
-        goal = now.clone()
-        goal[free] += torch.linalg.solve(curvature[free][:, free], payoffs[free])
-        weak = goal[:n].clamp(now[:n] / 8, now[:n] * 8).clamp(_LEAST_WEIGHT, 1e3)
-        rest = payoffs[n:] - curvature[n:, :n] @ (weak - now[:n])
-        step = torch.linalg.solve(curvature[n:, n:], rest)
-        tests = now[n:] + step / step.abs().max().clamp(min=1)
-        return torch.cat([weak.log(), (tests / 2).asinh()]) - self.apcal.exponents[: len(now)]
+        now, (shared, own) = weights.weak[0], payoffs.tensor_split([len(self.learners)], dim=1)
+        shared = shared.sum(0) - self._caution * _WEAK_NOISE * curvature.shared.diagonal().sqrt()
+        own = own - self.test_ridge * weights.tests
+        free, goal = (now > 1.01 * _LEAST_WEIGHT) | (shared > 0), now.clone()
+        reduced = curvature.reduced[free][:, free], curvature.reduce(shared, own)[free]
+        goal[free] += torch.linalg.solve(*reduced)
+        weak = goal.clamp(now / 8, now * 8).clamp(_LEAST_WEIGHT, 1e3)
+        step = curvature.test_step(own, weak - now)
+        tests = weights.tests + step / step.abs().amax(1, keepdim=True).clamp(min=1)
+        exponents = torch.cat([weak.log().expand(len(tests), -1), (tests / 2).asinh()], dim=1)
+        return exponents - self.apcal.exponents[:, : exponents.shape[1]]
 
     def total_loss(self, without: Sequence[FoldLearner] = ()) -> float:
-        """The held-out log-loss, summed over the effective rows."""
-        rows, preds = self.rows, self.predictions(without)
-        losses = binary_cross_entropy(preds, rows.target, rows.weights, reduction="none")
-        return float(self.ranks.sum(losses.cpu().double().sum()))
+        """The held-out log-loss, summed over the effective rows, and over labels."""
+        losses = self.likelihood.losses_of(self.predictions(without), self.target)
+        return float(self.ranks.sum((losses * self.rows.weights).cpu().double().sum()))
 
-    def calibration_error(self) -> float:
-        """The randomized predictor's proper calibration error, from its mass on each grid point."""
-        scores, grid = self._scores(self._functions()).cpu(), self.apcal.grid
-        lower, upper, chance = self.apcal.remap(self.apcal.weights()).crossing(scores)
-        target, weights = self.rows.target.cpu().long(), self.rows.weights.cpu().double()
-        cells = torch.bucketize(torch.stack([lower, upper]), grid) + len(grid) * target
-        shares = torch.stack([1 - chance, chance]) * weights
-        masses = self.ranks.sum(cells.flatten().bincount(shares.flatten(), 2 * len(grid)))
-        labels = torch.arange(2).repeat_interleave(len(grid))
-        return float(proper_calibration_error(grid.repeat(2), labels, weights=masses))
+    def mean_loss(self, total: float) -> float:
+        """For each row, and for each label."""
+        return total / self.effective_rows / (1 if self.likelihood.exclusive else len(self.target))
+
+
+def _constant_ridge(ground: Groundwork) -> float:
+    """A binary outcome's constant is free. Others may be rare or absent, and are held back."""
+    if ground.rows.task == "binary":
+        return 1e-6
+    return _CLASS_RIDGE if ground.likelihood.exclusive else 1.0
 
 
 def _grid_for(ground: Groundwork) -> Tensor:
     """Even in logits. It reaches further where the base model and the anchor both do."""
-    center = ground.anchor.center
-    both = torch.stack([ground.rows.view.logits, ground.anchored])
-    low = min(min(center, 0) - _GRID_REACH, float(both.amax(0).min()) - 1)
-    high = max(max(center, 0) + _GRID_REACH, float(both.amin(0).max()) + 1)
+    centers = torch.as_tensor(ground.anchor.center)
+    given, anchored = by_output(ground.rows.view.logits), ground.likelihood.logits(ground.anchored)
+    low = min(min(float(centers.min()), 0) - _GRID_REACH, float(given.maximum(anchored).min()) - 1)
+    high = max(max(float(centers.max()), 0) + _GRID_REACH, float(given.minimum(anchored).max()) + 1)
     low, high = max(low, _GRID_ENDS[0]), min(high, _GRID_ENDS[1])
     return torch.arange(low, high, _GRID_SPACING, dtype=torch.float64).sigmoid().float().unique()
 
 
-def _place_thresholds(logits: Tensor, grid: Tensor) -> Tensor:
-    """The grid points at even quantiles of the predictions."""
+def _place_thresholds(probs: Tensor, grid: Tensor) -> Tensor:
+    """The grid points at even quantiles of the predictions.
+
+    Most predictions for several outputs are near 0, so there each counts as much as its variance.
+    """
     levels = torch.linspace(0, 1, _THRESHOLDS + 1, dtype=torch.float32)[1:-1]
-    quantiles = thinned(logits).cpu().sigmoid().quantile(levels)
+    sample = thinned(probs.flatten(), _THRESHOLD_SAMPLE * len(probs)).cpu().sort().values
+    masses = (sample * (1 - sample) if len(probs) > 1 else torch.ones_like(sample)).cumsum(0)
+    quantiles = sample[torch.searchsorted(masses, levels * masses[-1])]
     return grid[torch.bucketize(quantiles, grid[:-1]).unique()]

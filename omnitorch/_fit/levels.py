@@ -6,8 +6,9 @@ an effect near 0. The categories are fitted in turn (backfitting), at two sums b
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from omnitorch._core import Ranks, Stored
+from omnitorch._core import Likelihood, Ranks, Stored, by_output
 from omnitorch._data import Rows, View
 from omnitorch._fit.anchor import Anchor
 from omnitorch._fit.reading import LevelTable
@@ -29,9 +30,9 @@ class LevelEffects(Stored, tag="level_effects"):
     def __init__(self, table: LevelTable, anchor: Anchor, line: Tensor) -> None:
         super().__init__(table=table, anchor=anchor, line=line)
 
-    def forward(self, view: View) -> Tensor:
-        trunk = self.anchor.trunk(self.anchor(view.logits))
-        return self.table(view.codes).sum(1) + self.line[0] * trunk + self.line[1]
+    def forward(self, view: View, anchored: Tensor) -> Tensor:
+        slope, offset = self.line.split(1, dim=1)
+        return self.table(view.codes).sum(1).T + slope * self.anchor.trunk(anchored) + offset
 
 
 def level_counts(codes: Tensor, ranks: Ranks) -> list[int]:
@@ -51,52 +52,60 @@ def fit_levels(
     rows: Rows,
     sizes: dict[int, int],
     anchor: Anchor,
-    logits: Tensor,
+    start: Tensor,
     weights: Tensor,
     ranks: Ranks,
 ) -> tuple[LevelEffects, Tensor]:
-    """The last copy's effects, and what each copy's add to its logits.
+    """The last copy's effects, and what each copy's add to its scores.
 
     Args:
         sizes: The number of levels of each category that gets effects.
-        logits: (copies, N), where each copy starts. The last trains on all the rows.
-        weights: (copies, N), 0 for the rows that a copy leaves out.
+        start: (copies, k, N), each copy's scores so far. The last trains on all the rows.
+        weights: (copies, 1, N), 0 for the rows that a copy leaves out.
     """
-    start, logits = logits, logits.clone()
-    effects = {column: logits.new_zeros(len(logits), size) for column, size in sizes.items()}
-    variances = dict.fromkeys(sizes, _FIRST_VARIANCE)
-    trunk = anchor.trunk(anchor(rows.view.logits))
-    design = torch.stack([trunk, torch.ones_like(trunk)])
-    lines = logits.new_zeros(len(logits), len(design))
+    likelihood, target, scores = (
+        anchor.likelihood,
+        by_output(rows.target),
+        start.contiguous().clone(),
+    )
+    effects = {column: start.new_zeros(*start.shape[:2], size) for column, size in sizes.items()}
+    variances = {column: start.new_full((len(target), 1), _FIRST_VARIANCE) for column in sizes}
+    trunk = anchor.trunk(anchor(by_output(rows.view.logits)))
+    design = torch.stack([trunk, torch.ones_like(trunk)], dim=2)
+    products = (design[..., None] * design[..., None, :]).flatten(2)
+    lines = start.new_zeros(*start.shape[:2], 2)
 
     def moments() -> Tensor:
-        probs = logits.sigmoid()
-        return torch.stack([rows.target - probs, probs * (1 - probs)]).mul_(weights)
+        probs = likelihood.probs(scores)
+        return torch.stack([target - probs, probs * (1 - probs)]).mul_(weights)
 
     for _ in range(_SWEEPS):
         for column, effect in effects.items():
             codes = rows.view.codes[:, column].contiguous()
             slope, curvature = sum_by_level(moments(), codes, sizes[column], ranks)
-            pull = slope + curvature * effect
-            variances[column] = _likeliest_variance(pull[-1], curvature[-1], variances[column])
-            step = pull / (curvature + 1 / variances[column]) - effect
+            pull = slope[-1] + curvature[-1] * effect[-1]
+            variance = _likeliest_variance(pull, curvature[-1], variances[column], likelihood)
+            variances[column] = variance
+            step = (slope - effect / variance) / (likelihood.coupling * curvature + 1 / variance)
             effect += step.clamp_(-_LARGEST_STEP, _LARGEST_STEP)
-            logits += torch.nn.functional.pad(step, (1, 0)).index_select(1, codes + 1)
-        slope, curvature = moments()
-        products = (design[:, None] * design).flatten(0, 1)
-        sums = ranks.sum(torch.cat([slope @ design.T, curvature @ products.T], dim=1)).cpu()
-        system = sums[:, 2:].unflatten(1, (2, 2)).double() + torch.eye(2)
-        step = torch.linalg.solve(system, sums[:, :2].double()).to(lines).clamp(-0.5, 0.5)
-        lines += step
-        logits += step @ design
+            scores += pad(step, (1, 0)).flatten(0, 1).index_select(1, codes + 1).view_as(scores)
+        slope, curvature = moments().transpose(1, 2)
+        sums = ranks.sum(torch.cat([slope @ design, curvature @ products], dim=2)).cpu().double()
+        system = likelihood.coupling * sums[..., 2:].unflatten(2, (2, 2)) + torch.eye(2)
+        step = torch.linalg.solve(system, sums[..., :2, None])[..., 0].to(lines).clamp(-0.5, 0.5)
+        lines += step.transpose(0, 1)
+        scores += (step @ design.mT).transpose(0, 1)
     table = LevelTable.of({column: effect[-1] for column, effect in effects.items()})
-    return LevelEffects(table, anchor, lines[-1].clone()), logits - start
+    return LevelEffects(table, anchor, lines[-1].clone()), scores - start
 
 
-def _likeliest_variance(pull: Tensor, curvature: Tensor, variance: float) -> float:
-    """MacKay's updates, on the quadratic model of the likelihood."""
+def _likeliest_variance(
+    pull: Tensor, curvature: Tensor, variance: Tensor, likelihood: Likelihood
+) -> Tensor:
+    """MacKay's updates, on the quadratic model of the likelihood. Classes share one variance."""
     for _ in range(_PENALTY_UPDATES):
         precision = curvature + 1 / variance
-        updated = (pull / precision).square().sum() / (curvature / precision).sum().clamp(min=1e-12)
-        variance = float(updated.clamp(*_VARIANCE_RANGE))
+        sums = torch.stack([(pull / precision).square(), curvature / precision])
+        squares, determined = likelihood.pool(sums.sum(2, keepdim=True))
+        variance = (squares / determined.clamp(min=1e-12)).clamp(*_VARIANCE_RANGE)
     return variance

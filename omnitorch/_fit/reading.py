@@ -2,8 +2,9 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from omnitorch._core import Stored
+from omnitorch._core import Stored, by_output
 from omnitorch._data import Flattener, View, side_by_side
 
 _CHUNK_ROWS = 4096
@@ -12,9 +13,9 @@ LINEAR_LOGITS = 30.0
 
 
 class Preparer(Stored, tag="preparer"):
-    """What all the weak learners share: gaps filled and flagged, and the logit as a last column.
+    """What all the weak learners share: gaps filled and flagged, and the logits as last columns.
 
-    The logit becomes (logit − shift) / scale. Without a ``filler`` the view is taken as it is.
+    A logit becomes (logit − shift) / scale. Without a ``filler`` the view is taken as it is.
     """
 
     filler: Flattener | None
@@ -30,7 +31,7 @@ class Preparer(Stored, tag="preparer"):
             view = view._replace(
                 features=features, logits=rescale(view.logits, self.shift, self.scale)
             )
-        logits = view.logits[:, None].to(view.features.dtype)
+        logits = by_output(view.logits).T.to(view.features.dtype)
         return view._replace(features=side_by_side([view.features, logits]))
 
     def by_rows(self, view: View) -> View:
@@ -40,7 +41,8 @@ class Preparer(Stored, tag="preparer"):
         for start in range(0, len(features), _CHUNK_ROWS):
             rows = slice(start, start + _CHUNK_ROWS)
             features[rows] = self(view.take(rows)).features
-        return view._replace(features=features, logits=features[:, -1].float().contiguous())
+        logits = features[:, -len(by_output(view.logits)) :].float().T.contiguous().T
+        return view._replace(features=features, logits=logits.view_as(view.logits))
 
 
 def rescale(logits: Tensor, shift: float, scale: float) -> Tensor:
@@ -50,7 +52,7 @@ def rescale(logits: Tensor, shift: float, scale: float) -> Tensor:
 
 
 class LevelTable(Stored, tag="level_table"):
-    """A number for each level of some categories: (N, C) codes to (N, categories) values.
+    """Numbers for each level of some categories: (N, C) codes to (N, categories, k) values.
 
     A category's numbers begin at its entry in ``starts``, after a 0 for unseen levels.
     """
@@ -65,8 +67,9 @@ class LevelTable(Stored, tag="level_table"):
 
     @classmethod
     def of(cls, values: dict[int, Tensor]) -> "LevelTable":
-        sizes = torch.tensor([len(own) for own in values.values()])
-        padded = torch.cat([torch.nn.functional.pad(own.cpu(), (1, 0)) for own in values.values()])
+        """From (k, levels) numbers for each category."""
+        sizes = torch.tensor([own.shape[1] for own in values.values()])
+        padded = torch.cat([pad(own.cpu(), (1, 0)).T for own in values.values()])
         return cls(torch.tensor(list(values)), (sizes + 1).cumsum(0) - sizes, sizes, padded.float())
 
     def forward(self, codes: Tensor) -> Tensor:
@@ -93,7 +96,7 @@ class Reader(Stored, tag="reader"):
     def forward(self, view: View) -> Tensor:
         parts = [view.features[:, : self.stop]]
         if self.level_scores is not None:
-            parts.insert(0, self.level_scores(view.codes).to(view.features.dtype))
+            parts.insert(0, self.level_scores(view.codes).flatten(1).to(view.features.dtype))
         if self.indicators is not None:
             parts.insert(0, self.indicators(view.features[:, :0], view.codes))
         return side_by_side(parts)

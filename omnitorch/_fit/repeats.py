@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, generator_for
+from omnitorch._core import Ranks, by_output, generator_for
 from omnitorch._data import Rows, View
 from omnitorch._oracles import thinned
 
@@ -34,8 +34,9 @@ def find_repeats(rows: Rows, ranks: Ranks) -> Tensor:
     centers = ranks.first(lambda: sample.nanmedian(0).values.nan_to_num()).to(sample)
     unscored = _hashes(view, centers)
     # Given scores have no rounding errors, and may be all that there is to go by.
-    scores = _bits(view.logits, exact=not view.features.shape[1] + view.codes.shape[1])
-    hashes = (unscored + _SCORE_FACTOR * scores.cpu().long()) & (2**62 - 1)
+    scores = _bits(by_output(view.logits), exact=not view.features.shape[1] + view.codes.shape[1])
+    factors = _SCORE_FACTOR * torch.arange(1, len(scores) + 1)[:, None] ** 3
+    hashes = (unscored + (factors * scores.cpu()).sum(0)) & (2**62 - 1)
     _, cells, counts = hashes.unique(return_inverse=True, return_counts=True)
     sizes, copied = counts[cells], torch.zeros(len(cells), dtype=torch.bool)
     if len(counts) == len(cells):
@@ -46,11 +47,12 @@ def find_repeats(rows: Rows, ranks: Ranks) -> Tensor:
     )
     looked_up = any(len(own.unique()) >= _NEARLY_ALL * len(counts) for own in view.codes.T)
     surprises, few = _surprises(view, centers, sizes), min(_FEW_COPIES, len(cells) // 100 + 1)
+    outcomes = outcome_codes(rows.target)
     for kind, small in ((sizes > 1) & (sizes <= few), True), (sizes > few, False):
         if not kind.any():
             continue
         even = bool((sizes[kind] % sizes[kind].mode().values == 0).double().mean() >= _NEARLY_ALL)
-        pure = _mixing(rows.target.cpu(), cells, kind) <= (_EVEN_MIXING if even else _MIXING)
+        pure = _mixing(outcomes, cells, kind) <= (_EVEN_MIXING if even else _MIXING)
         if looked_up:  # one category settles the row, as a shop does its town and its size
             copied |= kind & (pure and even and measured)
         elif pure and even and surprises[kind].median() > _EVEN_SURPRISE:
@@ -58,6 +60,13 @@ def find_repeats(rows: Rows, ranks: Ranks) -> Tensor:
         elif pure or small:  # in doubt a few rows are kept together, which costs little
             copied |= kind & ((surprises > _SURPRISE) | measured)
     return hashes.where(copied, -1)
+
+
+def outcome_codes(target: Tensor) -> Tensor:
+    """(N,) on the CPU: numbers from 0, equal for rows whose outcomes are all equal."""
+    outcomes = by_output(target).cpu().bool()
+    factors = torch.randint(1, 2**40, (len(outcomes), 1), generator=generator_for(0))
+    return (outcomes * factors).sum(0).unique(return_inverse=True)[1]
 
 
 def _hashes(view: View, centers: Tensor) -> Tensor:
@@ -82,11 +91,13 @@ def _has_measurements(sample: Tensor) -> bool:
     return bool((fresh.sum(0) >= _FEWEST_MEASUREMENTS).any())
 
 
-def _mixing(target: Tensor, cells: Tensor, chosen: Tensor) -> float:
-    sizes, positives = cells[chosen].bincount(), cells[chosen].bincount(target[chosen])
-    sizes, positives, rate = sizes[sizes > 0], positives[sizes > 0], target.double().mean()
-    by_chance = (1 - rate**sizes - (1 - rate) ** sizes).sum()
-    return float(((positives > 0) & (positives < sizes)).sum() / by_chance.clamp(min=1e-9))
+def _mixing(outcomes: Tensor, cells: Tensor, chosen: Tensor) -> float:
+    shares = outcomes.bincount().double() / len(outcomes)
+    cells, outcomes = cells[chosen], outcomes[chosen]
+    sizes, counts = cells.bincount().unique(return_counts=True)
+    by_chance = (counts * (sizes > 0) * (1 - (shares[:, None] ** sizes).sum(0))).sum()
+    kinds = (cells * len(shares) + outcomes).unique() // len(shares)
+    return float((kinds.bincount() > 1).sum() / by_chance.clamp(min=1e-9))
 
 
 def _surprises(view: View, centers: Tensor, sizes: Tensor) -> Tensor:

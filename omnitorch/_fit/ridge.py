@@ -1,13 +1,13 @@
 """Ridge logistic regression on a wide table, such as an embedding, in time linear in its width.
 
 Newton steps are solved by conjugate gradients, for all the folds at once. The penalty falls step by
-step until the held-out loss rises.
+step until the held-out loss rises. Each label has its own, and classes share one.
 """
 
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, Stored, log_losses
+from omnitorch._core import Ranks, Stored, by_output
 from omnitorch._data import Rows, View
 from omnitorch._fit.anchor import Anchor
 from omnitorch._oracles import Encoded, Standardized
@@ -33,65 +33,86 @@ class LinearTerm(Stored, tag="linear_term"):
     def __init__(self, encoder: Standardized, anchor: Anchor, coefficients: Tensor) -> None:
         super().__init__(encoder=encoder, anchor=anchor, coefficients=coefficients)
 
-    def forward(self, view: View) -> Tensor:
-        own, (slope, offset) = self.coefficients[:-2], self.coefficients[-2:].unbind()
-        trunk = self.anchor.trunk(self.anchor(view.logits))
-        return self.encoder(view.features) @ own + slope * trunk + offset
+    def forward(self, view: View, anchored: Tensor) -> Tensor:
+        own, slope, offset = self.coefficients.tensor_split([-2, -1], dim=1)
+        return own @ self.encoder(view.features).T + slope * self.anchor.trunk(anchored) + offset
 
 
 class _Regressions:
-    """One for each row of ``weights``. Coefficients are (copies, width + 2)."""
+    """One for each row of ``weights``. Coefficients are (copies, k, width + 2).
+
+    Classes share the slope on the trunk, so those coefficients are kept equal.
+    """
 
     def __init__(self, rows: Rows, anchor: Anchor, weights: Tensor, ranks: Ranks) -> None:
-        self.target, self.weights, self.ranks = rows.target, weights, ranks
-        features = rows.view.features
+        self.target, self.weights, self.ranks = by_output(rows.target), weights, ranks
+        features, self.likelihood = rows.view.features, anchor.likelihood
         self.encoder = ranks.first(lambda: _encoder(features))
-        self.inputs, self.start = Encoded(self.encoder, features), anchor(rows.view.logits)
-        self.free = torch.stack([anchor.trunk(self.start), torch.ones_like(self.start)])
-        self.coefficients = weights.new_zeros(len(weights), self.inputs.width + len(self.free))
-        self.outputs = torch.zeros_like(weights)
+        self.inputs = Encoded(self.encoder, features)
+        self.start = anchor(by_output(rows.view.logits))
+        self.trunk, shape = anchor.trunk(self.start), (len(weights), len(self.start))
+        self.coefficients = weights.new_zeros(*shape, self.inputs.width + 2)
+        self.outputs = weights.new_zeros(*shape, self.inputs.rows)
 
     def step(self, penalty: float) -> None:
-        probs = (self.start + self.outputs).sigmoid()
-        variances = self.weights * probs * (1 - probs)
-        ridge = torch.full_like(self.coefficients[0], penalty)
-        ridge[-len(self.free) :] = _FREE_PENALTY
+        likelihood = self.likelihood
+        probs = likelihood.probs(self.start + self.outputs)
+        ridge = torch.full_like(self.coefficients[0, 0], penalty)
+        ridge[-2:] = _FREE_PENALTY
+        if likelihood.exclusive:  # each class's own bias has had its turn in the anchor
+            ridge[-1] = penalty
         slope = self._correlate(self.weights * (self.target - probs)) - ridge * self.coefficients
         # Standardised columns have about the curvature of the constant.
-        diagonal = ridge + self.ranks.sum(variances.sum(1, keepdim=True))
+        variances = self.ranks.sum((self.weights * probs * (1 - probs)).sum(2, keepdim=True))
+        diagonal = self._share_slope(ridge + variances)
         move, change, residual = torch.zeros_like(slope), torch.zeros_like(probs), slope
         direction = residual / diagonal
-        size = first_size = (residual * direction).sum(1, keepdim=True)
+        size = first_size = self._dot(residual, direction)
         for _ in range(_GRADIENT_STEPS):
             values = self._product(direction)
-            image = self._correlate(variances * values) + ridge * direction
-            length = size / (direction * image).sum(1, keepdim=True).clamp(min=1e-30)
-            move, change = move + length * direction, change + length * values
+            moved = likelihood.change(probs, values).mul_(self.weights)
+            image = self._correlate(moved) + ridge * direction
+            length = size / self._dot(direction, image).clamp(min=1e-30)
+            move.addcmul_(length, direction)
+            change.addcmul_(length, values)
             residual, before = residual - length * image, size
-            size = (residual.square() / diagonal).sum(1, keepdim=True)
+            size = self._dot(residual, residual / diagonal)
             if (size <= _TOLERANCE * first_size).all():
                 break
             direction = residual / diagonal + size / before.clamp(min=1e-30) * direction
-        lengths = move.new_tensor(_STEP_LENGTHS)
         objectives = [
             self.losses(self.outputs + length * change, self.weights)
-            + (self.coefficients + length * move).square() @ ridge / 2
-            for length in lengths
+            + self._dot((self.coefficients + length * move).square(), ridge) / 2
+            for length in _STEP_LENGTHS
         ]
-        length = lengths[torch.stack(objectives).argmin(0), None]
+        length = move.new_tensor(_STEP_LENGTHS)[torch.stack(objectives).argmin(0)]
         self.coefficients = self.coefficients + length * move
         self.outputs = self.outputs + length * change
 
     def losses(self, outputs: Tensor, weights: Tensor) -> Tensor:
-        return self.ranks.sum(log_losses(self.start + outputs, self.target, weights).sum(1))
+        losses = self.likelihood.losses(self.start + outputs, self.target)
+        return self.ranks.sum((losses * weights).sum(2, keepdim=True))
+
+    def _dot(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.likelihood.pool((left * right).sum(2, keepdim=True))
+
+    def _share_slope(self, vectors: Tensor) -> Tensor:
+        if self.likelihood.exclusive:
+            vectors[..., -2] = vectors[..., -2].mean(1, keepdim=True)
+        return vectors
 
     def _product(self, vectors: Tensor) -> Tensor:
-        own, free = vectors.tensor_split([self.inputs.width], dim=1)
-        return torch.cat([part @ own.T for _, part in self.inputs]).T + free @ self.free
+        own, slope, offset = vectors.tensor_split([-2, -1], dim=2)
+        flat = own.flatten(0, 1).contiguous()
+        values = torch.cat([flat @ part.T for _, part in self.inputs], dim=1)
+        return values.view_as(self.outputs).addcmul_(slope, self.trunk).add_(offset)
 
     def _correlate(self, values: Tensor) -> Tensor:
-        own = torch.stack([values[:, rows] @ part for rows, part in self.inputs]).sum(0)
-        return self.ranks.sum(torch.cat([own, values @ self.free.T], dim=1))
+        flat = values.flatten(0, 1)
+        own = torch.stack([flat[:, rows] @ part for rows, part in self.inputs]).sum(0)
+        free = torch.stack([(values * self.trunk).sum(2), values.sum(2)], dim=2)
+        sums = torch.cat([own.unflatten(0, values.shape[:2]), free], dim=2)
+        return self._share_slope(self.ranks.sum(sums))
 
 
 def _encoder(features: Tensor) -> Standardized:
@@ -106,20 +127,21 @@ def fit_ridge(
 ) -> tuple[LinearTerm, Tensor]:
     """The last copy's fit, and what each copy's adds to the anchor.
 
-    ``weights`` is (copies, N), and 0 for the rows that a copy leaves out.
+    ``weights`` is (copies, 1, N), and 0 for the rows that a copy leaves out.
     """
     fits = _Regressions(rows, anchor, weights, ranks)
     # At first the prior on the sum over all the columns has a variance of 0.01.
     penalty, worse = 100.0 * fits.inputs.width, 0
-    least, best = torch.inf, (fits.coefficients, fits.outputs)
+    least, coefficients, outputs = weights.new_tensor(torch.inf), fits.coefficients, fits.outputs
     for _ in range(_MOST_PENALTIES):
         for _ in range(_NEWTON_STEPS):
             fits.step(penalty)
-        loss = float(fits.losses(fits.outputs, rows.weights - weights).sum())
-        worse = 0 if loss < least else worse + 1
-        if not worse:
-            least, best = loss, (fits.coefficients, fits.outputs)
-        elif worse == _PATIENCE:
+        losses = fits.losses(fits.outputs, rows.weights - weights).sum(0)
+        better, least = losses < least, least.minimum(losses)
+        coefficients = fits.coefficients.where(better, coefficients)
+        outputs = fits.outputs.where(better, outputs)
+        worse = 0 if better.any() else worse + 1
+        if worse == _PATIENCE:
             break
         penalty /= _PENALTY_RATIO
-    return LinearTerm(fits.encoder, anchor, best[0][-1].clone()), best[1]
+    return LinearTerm(fits.encoder, anchor, coefficients[-1].clone()), outputs

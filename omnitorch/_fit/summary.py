@@ -5,7 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from omnitorch._core import log_losses
+from omnitorch._core import by_output
 from omnitorch._data import View
 from omnitorch._fit.game import AnchoredGame, exact_modes
 from omnitorch._oracles import thinned
@@ -43,20 +43,23 @@ def _losses_by_stage(game: AnchoredGame, has_base: bool) -> dict[str, float]:
     """The held-out log-loss as the parts of the score come in, one after another."""
     forecaster, rows = game.forecaster, game.ground.rows
 
-    def total(logits: Tensor) -> float:
-        each = log_losses(logits, rows.target, rows.weights)
+    def total(scores: Tensor) -> float:
+        each = forecaster.likelihood.losses(scores, forecaster.target) * rows.weights
         return float(game.ranks.sum(each.cpu().double().sum()))
 
-    base = game.rows.view.logits.clamp(-_CERTAIN, _CERTAIN)
+    base = forecaster.likelihood.scores(by_output(game.rows.view.logits).clamp(-_CERTAIN, _CERTAIN))
     anchored = total(game.ground.anchored)
     totals = {"base": total(base) if has_base else anchored, "anchor": anchored}
     for count, name in enumerate(["direct tests", *(own.name for own in game.learners)]):
         totals[name] = forecaster.total_loss(without=game.learners[count:])
-    return {name: value / forecaster.effective_rows for name, value in totals.items()}
+    return {name: forecaster.mean_loss(value) for name, value in totals.items()}
 
 
 def _features_that_matter(head: Head, view: View, names: list[str]) -> dict[str, float]:
-    """How far a prediction moves, on average, when a column takes another row's value."""
+    """How far a prediction moves, on average, when a column takes another row's value.
+
+    The moves of several outputs are added up.
+    """
     sample = view.take(thinned(torch.arange(len(view.logits)), _SAMPLE_ROWS))
     columns = torch.arange(len(names))
     # Of many columns, only the blocks that matter most are looked into.
@@ -81,6 +84,6 @@ def _movements(head: Head, sample: View, blocks: tuple[Tensor, ...]) -> Tensor:
         torch.where(mask, part.roll(1, 0), part).flatten(0, 1)
         for mask, part in zip(masks, (sample.features, sample.codes), strict=True)
     )
-    logits, groups = sample.logits.repeat(len(swapped)), sample.groups.repeat(len(swapped), 1)
-    preds = in_chunks(head, View(logits, features, groups, codes), head).view(-1, rows)
-    return (preds[:-1] - preds[-1]).abs().mean(1).cpu()
+    logits, groups = (torch.cat([part] * len(swapped)) for part in (sample.logits, sample.groups))
+    preds = in_chunks(head, View(logits, features, groups, codes), head).reshape(len(swapped), -1)
+    return (preds[:-1] - preds[-1]).abs().sum(1).cpu() / rows

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from omnitorch._core import Ranks, Stored
-from omnitorch._data import Rows
+from omnitorch._core import Stored
+from omnitorch._fit.groundwork import Groundwork
 from omnitorch._fit.head import AtomSum
 from omnitorch._fit.reading import Reader
 from omnitorch._game import DOWAL, FrankWolfe
@@ -25,7 +25,7 @@ class FoldLearner(Protocol):
 
     @property
     def values(self) -> Tensor:
-        """(folds, N): what each fold's copy adds to the logit of every row, at a weight of 1."""
+        """(folds, k, N): what each fold's copy adds to every row's scores, at a weight of 1."""
 
 
 class Status(StrEnum):
@@ -37,46 +37,65 @@ class Status(StrEnum):
 
 
 class OracleLearner:
-    """A DOWAL for each fold, solved by Frank-Wolfe with the class's oracle."""
+    """A DOWAL for each fold, solved by Frank-Wolfe with the class's oracle.
+
+    To the solver, a row's k outputs are k rows. To the oracle, each fold's k outputs are k copies.
+    """
 
     tuned_on_all_rows = False
-    _preds: Tensor
-    _gradient: Tensor
+    _call: tuple[CrossEntropy, Tensor] | None = None
 
-    def __init__(
-        self, name: str, reader: Reader, oracle: Oracle, rows: Rows, held_out: Tensor, ranks: Ranks
-    ) -> None:
-        self.name, self.reader, self.oracle = name, reader, oracle
-        self.rows, self.held_out, self.ranks = rows, held_out, ranks
+    def __init__(self, name: str, reader: Reader, oracle: Oracle, ground: Groundwork) -> None:
+        self.name, self.reader, self.oracle, self.ground = name, reader, oracle, ground
         self.neural = oracle if isinstance(oracle, NeuralOracle) else None
         self.status = Status.ACTIVE
         self.forget_atoms()
 
     @property
     def values(self) -> Tensor:
-        return self.solver.values
+        return self.solver.values.unflatten(1, self.ground.target.shape)
+
+    @property
+    def retrains(self) -> bool:
+        """Whether each call trains the same function further, whose atom replaces the last."""
+        return self.neural is not None and len(self.ground.target) > 1
 
     def forget_atoms(self) -> None:
-        self.solver = FrankWolfe[Stored](self.rows.weights * ~self.held_out, self.ranks)
+        ground = self.ground
+        masses = ground.target.new_ones(()).expand(len(ground.held_out), ground.target.numel())
+        self.solver = FrankWolfe[Stored](masses, ground.ranks)
 
     def prepare_call(self, preds: Tensor, weight: float) -> None:
         """Set the oracle's next problem, given each fold's predictions and APCAL's weight."""
-        self._preds, self._gradient = preds, self.solver.gradient(self._labels(preds, weight))
+        ground = self.ground
+        gradient = self.solver.gradient(self._labels(preds, weight)).view_as(preds).flatten(0, 1)
+        # The gradient is the slope of this loss, which trees and wide networks follow step by step.
+        scores = ground.likelihood.scores_of(preds)
+        if self.retrains:
+            scores.sub_(self.values, alpha=weight)
+        loss = CrossEntropy(
+            scores, ground.target, ground.rows.weights, ground.held_out, ground.likelihood
+        )
         if self.neural:
-            self.neural.set_weights(self._gradient)
+            self.neural.set_weights(gradient, loss if self.retrains else None)
+        else:
+            self._call = loss, gradient
 
     def add_atom(self) -> None:
         """End the oracle's call. A network has had its gradient steps by now."""
         if self.neural:
-            found = self.neural.atom()
-        elif isinstance(self.oracle, TreeOracle):
-            # The gradient is the slope of this loss. Trees follow the loss itself, step by step.
-            rows = self.rows
-            loss = CrossEntropy(self._preds.logit(), rows.target, rows.weights, self.held_out)
-            found = self.oracle.boost(loss, self._gradient)
+            atom, values = self.neural.atom()
         else:
-            found = self.oracle(self._gradient)
-        self.solver.add(*found)
+            assert self._call is not None
+            (loss, gradient), self._call = self._call, None
+            atom, values = (
+                self.oracle.boost(loss, gradient)
+                if isinstance(self.oracle, TreeOracle)
+                else self.oracle(gradient)
+            )
+        if self.retrains:
+            self.forget_atoms()
+        self.solver.add(atom, values.reshape(self.solver.values.shape))
 
     def correct(self, preds: Tensor, weight: float) -> None:
         """Re-solve the coefficients of all the atoms."""
@@ -102,22 +121,27 @@ class OracleLearner:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        device = self.held_out.device
+        device = self.ground.held_out.device
         self.status = Status(state["status"])
         self.reader, self.oracle.calls = state.get("reader", self.reader).to(device), state["calls"]
         if self.neural:
             self.neural.networks.load_state_dict(state["networks"])
-        self.oracle.read(state["encoder"], self.reader(self.rows.view))
+        self.oracle.read(state["encoder"], self.reader(self.ground.rows.view))
         for atom in state["atoms"]:
-            self.solver.add(atom.to(device), self.oracle.values(atom))
+            self.solver.add(
+                atom.to(device), self.oracle.values(atom).reshape(self.solver.values.shape)
+            )
         self.solver.move_to(state["coefficients"].cpu())
 
     def _labels(self, preds: Tensor, weight: float) -> Tensor:
         """Send each DOWAL its fold's residuals, and return its labels for Frank-Wolfe."""
         # With a row's mass at its variance, and R'' about 1/2, this step size makes the mirror step
         # a Newton step on log-loss, however rare the outcome is.
-        variances = preds * (1 - preds)
-        self.solver.masses = self.rows.weights * variances * ~self.held_out
+        ground = self.ground
+        variances = (1 - preds).mul_(preds).mul_(ground.likelihood.coupling)
+        masses = variances * (ground.rows.weights * ~ground.held_out)[:, None]
+        self.solver.masses = masses.flatten(1)
         dowal = DOWAL(self.solver, proximal=True)
-        dowal.observe(self.rows.target - preds, 1 / (2 * weight * variances))
+        steps = variances.mul_(2 * weight).reciprocal_()
+        dowal.observe((ground.target - preds).flatten(1), steps.flatten(1))
         return dowal.labels

@@ -65,7 +65,7 @@ def first_crossing(grid: Array, levels: Array, peaks: Array, scores: Array) -> C
     elif levels.ndim == 1:
         index = torch.bucketize(scores.contiguous(), peaks)
     elif tracing():  # ONNX has no batched search
-        index = (peaks[:, None] < scores[..., None]).sum(2)
+        index = _count_below(peaks, scores)
     else:
         index = torch.searchsorted(peaks, scores.contiguous())
     lower, upper = (index - 1).clip(0, len(grid) - 1), index.clip(0, len(grid) - 1)
@@ -78,6 +78,15 @@ def first_crossing(grid: Array, levels: Array, peaks: Array, scores: Array) -> C
     return Crossing(_at(grid, lower), _at(grid, upper), chance.clip(0, 1))
 
 
+def _count_below(peaks: Tensor, scores: Tensor) -> Tensor:
+    """`torch.searchsorted`, by halving."""
+    size, count = peaks.shape[1], torch.zeros_like(scores, dtype=torch.int64)
+    for bit in reversed(range(int(size).bit_length())):
+        further = (count + 2**bit).clamp(max=size)
+        count = torch.where(peaks.gather(1, further - 1) < scores, further, count)
+    return count
+
+
 def _at(values: Array, places: Any) -> Array:
     if isinstance(values, np.ndarray):
         return values[places]
@@ -85,17 +94,20 @@ def _at(values: Array, places: Any) -> Array:
 
 
 class Remap(Stored, tag="remap"):
-    """One round's monotone map from scores to a draw between two neighbouring grid points."""
+    """One round's monotone map from scores to a draw between two neighbouring grid points.
+
+    ``levels`` is (G,), or (k, G) for (k, N) scores.
+    """
 
     grid: Tensor
     levels: Tensor
     peaks: Tensor
 
     def __init__(self, grid: Tensor, levels: Tensor) -> None:
-        if grid.ndim != 1 or grid.shape != levels.shape:
+        if grid.ndim != 1 or grid.shape != levels.shape[-1:]:
             raise ValueError("a remap needs one level for each grid point")
         super().__init__(grid=grid, levels=levels)
-        self.register_buffer("peaks", levels.cummax(0).values, persistent=False)
+        self.register_buffer("peaks", levels.cummax(-1).values, persistent=False)
 
     def crossing(self, scores: Tensor) -> Crossing:
         return first_crossing(self.grid, self.levels, self.peaks, scores)
@@ -130,6 +142,8 @@ class APCAL:
         learners: The number of weak learners.
         tests: The number of fixed tests.
         thresholds: The cuts v to calibrate at, in increasing order. By default, the grid.
+        outputs: With a number k, all that belongs to a constraint or to a row gets k as a first
+            dimension, and each output is answered apart.
     """
 
     def __init__(
@@ -141,6 +155,7 @@ class APCAL:
         learners: int = 1,
         tests: int = 0,
         thresholds: Tensor | None = None,
+        outputs: int | None = None,
     ) -> None:
         if not anchor >= 0:
             raise ValueError(f"anchor must be 0 or more, got {anchor}")
@@ -149,7 +164,8 @@ class APCAL:
         self.grid, self.anchor, self.prior = grid.cpu(), anchor, prior
         self.thresholds = self.grid if thresholds is None else thresholds.cpu()
         self.sizes = [learners, tests, len(self.thresholds)]
-        self.exponents = torch.zeros(sum(self.sizes), dtype=torch.float64)
+        shape = () if outputs is None else (outputs,)
+        self.exponents = torch.zeros(*shape, sum(self.sizes), dtype=torch.float64)
         self._grid_logits = self.grid.double().logit(1e-12).numpy()
         self._cuts_below = torch.bucketize(self.grid, self.thresholds).numpy()
 
@@ -157,43 +173,39 @@ class APCAL:
         exponents, (learners, tests, _) = self.exponents.numpy(), self.sizes
         prior = self.prior.numpy() if isinstance(self.prior, Tensor) else self.prior
         # Dividing f by a constant moves no zero crossing, and keeps the exponentials in range.
-        shift = max(exponents.max() - 20, -exponents[learners:].min(initial=0) - 20, 0.0)
+        shift = max(exponents.max() - 20, -exponents[..., learners:].min(initial=0) - 20, 0.0)
         net = np.exp(exponents - shift)
-        net[learners:] -= np.exp(-shift - exponents[learners:])
+        net[..., learners:] -= np.exp(-shift - exponents[..., learners:])
         net *= prior
-        parts = net[:learners], net[learners : learners + tests], net[learners + tests :]
+        cut = learners + tests
+        parts = net[..., :learners], net[..., learners:cut], net[..., cut:]
         return Weights(self.anchor * math.exp(-shift), *map(torch.from_numpy, parts))
 
     def remap(self, weights: Weights) -> Remap:
-        """The map from `scores` to predictions, on the CPU."""
+        """The map from the row's part of f to predictions, on the CPU."""
         return Remap(self.grid, self.levels(weights))
 
     def levels(self, weights: Weights) -> Tensor:
         """The part of −f that depends on the prediction, at each grid point."""
-        below = np.zeros(len(weights.thresholds) + 1)
-        weights.thresholds.numpy().cumsum(out=below[1:])
-        signed = below[-1] - 2 * below[self._cuts_below]
+        below = np.zeros((*weights.thresholds.shape[:-1], self.sizes[2] + 1))
+        weights.thresholds.numpy().cumsum(-1, out=below[..., 1:])
+        signed = below[..., -1:] - 2 * below.take(self._cuts_below, -1)
         return torch.from_numpy((weights.anchor * self._grid_logits - signed).astype(np.float32))
 
-    @staticmethod
-    def scores(weights: Weights, logits: Tensor, functions: Tensor) -> Tensor:
-        """The part of f that depends on the row.
+    def payoffs(self, preds: Tensor, residuals: Tensor, tested: Tensor) -> Tensor:
+        """Each constraint's payoff, summed over rows, given the weak learners' and the tests'.
 
-        ``functions`` is (N, learners + tests): the weak learners' values, then the tests'.
+        Residuals are y − p times any row weight.
         """
-        coefficients = torch.cat([weights.weak, weights.tests]).to(functions)
-        return weights.anchor * logits + functions @ coefficients
-
-    def payoffs(self, preds: Tensor, residuals: Tensor, functions: Tensor) -> Tensor:
-        """Each constraint's payoff, summed over rows. Residuals are y − p times any row weight."""
         bins = torch.bucketize(preds.contiguous(), self.thresholds.to(preds.device))
-        parts = bins, residuals, residuals @ functions
-        return torch.from_numpy(self.binned_payoffs(*(part.numpy(force=True) for part in parts)))
+        sums = residuals.new_zeros(*preds.shape[:-1], self.sizes[2] + 1)
+        below = sums.scatter_add_(-1, bins, residuals).cpu().double().cumsum(-1)
+        return torch.cat([tested.cpu().double(), 2 * below[..., :-1] - below[..., -1:]], dim=-1)
 
     def binned_payoffs(
         self, bins: np.ndarray, residuals: np.ndarray, tested: np.ndarray
     ) -> np.ndarray:
-        """`payoffs`, given the number of cuts below each prediction and the functions' payoffs."""
+        """`payoffs` for one output, given the number of cuts below each prediction."""
         below = np.bincount(bins, residuals, self.sizes[2] + 1).cumsum(dtype=float)
         return np.concatenate([tested, 2 * below[:-1] - below[-1]])
 

@@ -56,7 +56,7 @@ class Schedule:
 class OnlineGame:
     """Answers rows with APCAL's current weights, and moves them when outcomes arrive.
 
-    Rows come as float32 arrays. ``functions`` are as in `APCAL.scores`.
+    Rows come as float32 arrays. ``functions`` is (N, weak learners + tests).
     """
 
     def __init__(self, apcal: APCAL, schedule: Schedule) -> None:

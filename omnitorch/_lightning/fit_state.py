@@ -9,7 +9,7 @@ from lightning import LightningModule, Trainer
 
 from omnitorch._core import ALONE, Ranks, digest, generator_for, pack, unpack
 from omnitorch._data import Rows, as_classes, check_task
-from omnitorch._fit import AnchoredGame, game_from_version_1, predictor_of
+from omnitorch._fit import AnchoredGame, game_from_version_1, held_out_figures, predictor_of
 from omnitorch._messages import listed
 from omnitorch._predictor import ModelAdapter, Predictor
 from omnitorch.hypotheses import _as_fitted_hypotheses
@@ -104,7 +104,7 @@ class FitState:
         return copy.deepcopy(self.game, {id(part): part for part in shared})
 
     def publish(self, game: AnchoredGame, adapter: ModelAdapter) -> None:
-        self.figures = {f"heldout_{name}": value for name, value in game.figures().items()}
+        self.figures = {f"heldout_{name}": value for name, value in held_out_figures(game).items()}
         self.predictor = predictor_of(game, adapter)
 
     def release_rows(self) -> None:

@@ -15,8 +15,9 @@ from omnitorch._oracles.links import (
 )
 from omnitorch._oracles.networks import Networks, Perceptron, UserNetworks
 from omnitorch._oracles.neural import NeuralOracle, Training
+from omnitorch._oracles.objective import CrossEntropy
 from omnitorch._oracles.oracle import Oracle
-from omnitorch._oracles.trees import CrossEntropy, TreeOracle
+from omnitorch._oracles.trees import TreeOracle
 from omnitorch._oracles.union import UnionOracle
 
 __all__ = [

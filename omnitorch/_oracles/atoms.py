@@ -8,6 +8,9 @@ from omnitorch._oracles.encoding import Encoded
 from omnitorch._oracles.links import Affine, Curve, Linked, search_for
 from omnitorch.losses import LossClass
 
+FAITHFUL_SIZE = 0.1
+"""Small enough for the squashing to leave a function's rare large values in proportion."""
+
 
 class Squashed(Stored, tag="squashed"):
     """A function with (N, copies) real outputs, as a hypothesis with scores in [0, 1]."""
@@ -35,14 +38,17 @@ def as_atom(
     sharp: bool,
     ranks: Ranks,
     size: float = 0.5,
+    together: int = 1,
 ) -> tuple[Stored, Tensor]:
     """The atom and its values. For thresholds it is the best one if ``sharp``, else their mean.
 
-    ``size`` is the root mean square of the function's outputs inside the sigmoid.
+    ``size`` is the root mean square of the function's outputs inside the sigmoid. So many of
+    them ``together`` are one copy's, and are scaled alike.
     """
     # Part by part, so that `Oracle.values` gives a resumed run the same last bits.
     outputs = [function(part) for _, part in inputs]
-    squares = torch.cat(outputs).square().sum(0)
+    squares = torch.stack([part.square().sum(0) for part in outputs]).sum(0)
+    squares = squares.view(-1, together).mean(1).repeat_interleave(together)
     sums = ranks.sum(torch.cat([squares, squares.new_tensor([inputs.rows])]))
     if not sums.isfinite().all():
         raise FloatingPointError("the hypothesis network diverged: lower its learning_rate")

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from omnitorch._core import Stored, tracing
 
@@ -14,6 +15,7 @@ class Forest(Stored, tag="forest"):
     """Oblivious trees: all the nodes of a level make the same split, so a leaf is a bit pattern.
 
     ``columns`` and ``cuts`` are (copies, trees, depth), and ``leaves`` is (copies, trees, 2^depth).
+    Leaves for k outputs have k as a last dimension, and the result is then (N, copies · k).
     A column has at most 256 different cuts, of which only an infinite one may be the last.
     """
 
@@ -43,10 +45,13 @@ class Forest(Stored, tag="forest"):
             return _sum_of_trees(values, self.places, self.cuts, self.leaves).T
         bins = torch.searchsorted(self.edges, values, out_int32=True).byte()
         # So many trees at a time that their values stay in the processor's cache.
-        step = max(_CACHED_VALUES // (len(self.cuts) * len(inputs)), 1)
+        step = max(_CACHED_VALUES // (self.leaves[:, 0, 0].numel() * len(inputs)), 1)
         parts = (part.split(step, dim=1) for part in (self.places, self.ranks, self.leaves))
-        sums = [_sum_of_trees(bins, *part) for part in zip(*parts, strict=True)]
-        return torch.stack(sums).sum(0).T
+        first, *others = zip(*parts, strict=True)
+        total = _sum_of_trees(bins, *first)
+        for part in others:
+            total += _sum_of_trees(bins, *part)
+        return total.T
 
 
 def _sum_of_trees(by_column: Tensor, columns: Tensor, cuts: Tensor, leaves: Tensor) -> Tensor:
@@ -55,4 +60,8 @@ def _sum_of_trees(by_column: Tensor, columns: Tensor, cuts: Tensor, leaves: Tens
         bit = by_column.index_select(0, column).gt_(cut[:, None])
         leaf = bit if leaf is None else bit.add_(leaf, alpha=2)
     assert leaf is not None
-    return leaves.gather(2, leaf.long().unflatten(0, leaves.shape[:2])).sum(1)
+    if leaves.ndim == 3:
+        return leaves.gather(2, leaf.long().unflatten(0, leaves.shape[:2])).sum(1)
+    firsts = torch.arange(leaf.shape[0], device=leaf.device)[:, None] * leaves.shape[2]
+    values = embedding(leaf.long() + firsts, leaves.flatten(0, 2))
+    return values.unflatten(0, leaves.shape[:2]).sum(1).mT.flatten(0, 1)

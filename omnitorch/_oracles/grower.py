@@ -15,6 +15,8 @@ from omnitorch._core import Ranks, generator_for
 from omnitorch._oracles.binning import BINS
 
 _STRIDE = 16
+MODE = "one"
+G = dict(shrink=1.0, rate=1.5)
 _CELLS = BINS // _STRIDE + 1
 _COLUMN_SHARE, _FEWEST_COLUMNS, _MOST_COLUMNS = 0.7, 4, 12
 _DRAWS_FOR_ROOT, _MOST_DRAWS = 50, 32_768
@@ -28,8 +30,8 @@ _UNIT = 2**14
 class Tree(NamedTuple):
     columns: Tensor  # (copies, depth)
     bins: Tensor  # (copies, depth): a row goes right if its bin is above this
-    leaves: Tensor  # (copies, 2^depth): Newton steps
-    leaf_of_row: Tensor  # (copies, N)
+    leaves: Tensor  # (copies, k, 2^depth): Newton steps
+    leaf_of_row: Tensor  # (copies, k, N), the same for every output
 
 
 class _Drawn(NamedTuple):
@@ -55,8 +57,8 @@ class Grower:
         self._to_sides = torch.cat([sides.kron(pick) for pick in picks]).to(bins.device)
 
     def grow(self, slopes: Tensor, curvatures: Tensor) -> Tree:
-        """Both are (copies, N), and 0 for the rows that a copy must not see."""
-        drawn = self._draw_rows(slopes, curvatures)
+        """Both are (copies, k, N), and 0 for the rows that a copy must not see."""
+        drawn = self._draw_rows(*self._lead(slopes, curvatures))
         if self._chances is None:
             self._chances = self._first_chances(drawn)
         offered = torch.multinomial(self._chances, self._width, generator=self._shared)
@@ -67,13 +69,45 @@ class Grower:
         first, *others = right.gt_(cuts[..., None].to(torch.uint8)).unbind(1)
         for bit in others:
             first = bit.add_(first, alpha=2)
-        leaf, sums = first.long(), slopes.new_zeros(2, len(slopes), 2**self.depth)
+        leaf = first.long()[:, None].expand_as(slopes)
+        sums = slopes.new_zeros(2, *slopes.shape[:2], 2**self.depth)
         for total, moment in zip(sums, (slopes, curvatures), strict=True):
-            total.scatter_add_(1, leaf, moment)
+            total.scatter_add_(2, leaf, moment)
         slope, curvature = self.ranks.sum(sums)
         columns = offered.flatten()[places]
         self._chances.scatter_add_(1, columns.cpu(), self._chances.new_ones(columns.shape))
-        return Tree(columns, cuts, slope / (curvature + _LEAF_RIDGE), leaf)
+        steps = slope / (curvature + _LEAF_RIDGE)
+        if slopes.shape[1] > 1 and G["shrink"]:
+            gain = (steps * slope).sum(2, keepdim=True)
+            noise = (curvature / (curvature + _LEAF_RIDGE)).sum(2, keepdim=True)
+            disp = slopes.square().sum(2, keepdim=True) / curvatures.sum(2, keepdim=True).clamp(min=1e-20)
+            noise = noise * disp
+            steps = steps * (1 - G["shrink"] * noise / gain.clamp(min=1e-20)).clamp(min=0)
+            if G.get("leaf"):
+                z = slope.square() / ((curvature + _LEAF_RIDGE) * disp).clamp(min=1e-20)
+                steps = steps * z / (z + G["leaf"])
+            steps = steps * G.get("rate", 1)
+        if slopes.shape[1] > 1 and G.get("only"):
+            mask = torch.nn.functional.one_hot(self.output, slopes.shape[1])[..., None]
+            steps = steps * torch.where(mask > 0, 1.0, G["only"] - 1.0)
+        return Tree(columns, cuts, steps, leaf)
+
+    def _lead(self, slopes: Tensor, curvatures: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments of the output that a copy's splits are chosen for, drawn by its curvature."""
+        if slopes.shape[1] == 1:
+            return slopes[:, 0], curvatures[:, 0]
+        if MODE == "signs":
+            signs = (
+                torch.randint(2, (len(slopes), 1, slopes.shape[1]), generator=self._shared).float()
+                * 2
+                - 1
+            )
+            return (signs @ slopes)[:, 0], curvatures.sum(1)
+        chances = self.ranks.sum(curvatures.sum(2)).cpu() + 1e-20
+        output = torch.multinomial(chances, 1, generator=self._shared)[:, 0].to(slopes.device)
+        copies = torch.arange(len(slopes), device=slopes.device)
+        self.output = output
+        return slopes[copies, output], curvatures[copies, output]
 
     def _draw_rows(self, slopes: Tensor, curvatures: Tensor) -> _Drawn:
         """Systematic sampling, with weights that undo the unequal chances."""

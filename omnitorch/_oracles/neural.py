@@ -1,7 +1,6 @@
 """The neural ERM oracle, in steps small enough for Lightning's loop to drive."""
 
 import copy
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -9,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from omnitorch._core import Ranks, Stored, borrowed_global_state, generator_for
-from omnitorch._oracles.atoms import as_atom
+from omnitorch._oracles.atoms import FAITHFUL_SIZE, as_atom
 from omnitorch._oracles.encoding import Encoded
 from omnitorch._oracles.networks import Networks, UserNetworks
+from omnitorch._oracles.objective import CrossEntropy
 from omnitorch._oracles.oracle import Oracle
 from omnitorch.losses import LossClass
 
@@ -21,6 +21,9 @@ class Training(NamedTuple):
     batch_size: int | None
     learning_rate: float
     sharp: bool
+    dropout: float = 0.0
+    """Of a `Perceptron`'s hidden units."""
+    weight_decay: float = 0.0
 
 
 class NeuralOracle(Oracle):
@@ -52,16 +55,22 @@ class NeuralOracle(Oracle):
         self.train()
         return self.atom()
 
-    def set_weights(self, weights: Tensor) -> None:
-        """Set the (copies, rows) weights of the coming call."""
-        sizes = self.ranks.sum(weights.abs().mean(1)) / self.ranks.count
-        self.weights = weights
-        self._signed = (-weights / sizes.clamp(min=1e-30)[:, None]).T.contiguous()
+    def set_weights(self, weights: Tensor, objective: CrossEntropy | None = None) -> None:
+        """Set the (copies, rows) weights of the coming call, and the loss to train on instead."""
+        self.weights, self._objective = weights, objective
+        if objective is None:
+            sizes = self.ranks.sum(weights.abs().mean(1)) / self.ranks.count
+            self._signed = (-weights / sizes.clamp(min=1e-30)[:, None]).T.contiguous()
 
-    def optimizer(self) -> torch.optim.Adam:
+    def optimizer(self) -> torch.optim.AdamW:
         trained = [parameter for parameter in self.networks.parameters() if parameter.requires_grad]
         fused = self.inputs.features.device.type in ("cpu", "cuda")
-        return torch.optim.Adam(trained, self.training.learning_rate, fused=fused or None)
+        return torch.optim.AdamW(
+            trained,
+            self.training.learning_rate,
+            weight_decay=self.training.weight_decay,
+            fused=fused or None,
+        )
 
     def batches(self) -> Tensor:
         """(steps, batch size) row numbers: shuffled passes over this rank's rows."""
@@ -75,17 +84,31 @@ class NeuralOracle(Oracle):
 
     def loss(self, batch: Tensor, step: int) -> Tensor:
         """Weighted cross-entropy on one row of `batches`."""
-        batch = batch.to(self._signed.device)
-        signed = self._signed.index_select(0, batch)
-        # A user's network may hold dropout, which draws from the global generator.
-        with (
-            borrowed_global_state(generator_for(self.seed, self.calls, step, 0), batch.device)
-            if isinstance(self.networks, UserNetworks)
-            else nullcontext(),
-            torch.autocast(batch.device.type, enabled=False),
-        ):
-            outputs = self.networks(self.inputs[batch])
-            return binary_cross_entropy_with_logits(outputs, (signed > 0).float(), signed.abs())
+        batch, objective = batch.to(self.weights.device), self._objective
+        with torch.autocast(batch.device.type, enabled=False):
+            outputs = self._outputs(self.inputs[batch], step)
+            if objective is None:
+                signed = self._signed.index_select(0, batch)
+                return binary_cross_entropy_with_logits(outputs, (signed > 0).float(), signed.abs())
+            start, target = objective.scores[..., batch], objective.target[..., batch]
+            losses = objective.likelihood.losses(start + outputs.T.view_as(start), target)
+            return (losses * objective.training_weights(batch)).mean()
+
+    def _outputs(self, inputs: Tensor, step: int) -> Tensor:
+        rate = self.training.dropout
+        if not rate and not isinstance(self.networks, UserNetworks):
+            return self.networks(inputs)
+        generator = generator_for(self.seed, self.calls, step, 0)
+        if isinstance(self.networks, UserNetworks):
+            # A user's network may hold dropout, which draws from the global generator.
+            with borrowed_global_state(generator, inputs.device):
+                return self.networks(inputs)
+
+        def dropout(hidden: Tensor) -> Tensor:
+            draws = torch.rand(hidden.shape[1:], generator=generator, dtype=torch.float32)
+            return hidden * (draws.ge_(rate) / (1 - rate)).to(hidden.device)
+
+        return self.networks(inputs, dropout)
 
     def train(self) -> None:
         """The call's steps in a plain loop, with the gradients averaged over the ranks."""
@@ -108,6 +131,7 @@ class NeuralOracle(Oracle):
         networks = copy.deepcopy(self.networks).eval()
         for buffer in networks.buffers() if self.ranks.count > 1 else ():
             buffer.copy_(self.ranks.first(buffer.clone))  # running statistics differ by rank
-        return as_atom(
-            networks, self.inputs, self.weights, self.losses, self.training.sharp, self.ranks
-        )
+        call = self.inputs, self.weights, self.losses, self.training.sharp, self.ranks
+        if self._objective is None:
+            return as_atom(networks, *call)
+        return as_atom(networks, *call, FAITHFUL_SIZE, self._objective.scores.shape[1])

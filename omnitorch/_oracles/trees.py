@@ -1,24 +1,26 @@
 """Sums of trees as an oracle: gradient boosting on a weighted cross-entropy."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, Stored, generator_for, log_losses
-from omnitorch._oracles.atoms import as_atom
+from omnitorch._core import Ranks, Stored, generator_for
+from omnitorch._oracles.atoms import FAITHFUL_SIZE, as_atom
 from omnitorch._oracles.binning import bin_columns, place_cuts
 from omnitorch._oracles.contrasts import fit_contrasts
 from omnitorch._oracles.encoding import Encoded, thinned
 from omnitorch._oracles.forest import Forest
 from omnitorch._oracles.grower import Grower
+from omnitorch._oracles.objective import CrossEntropy
 from omnitorch._oracles.oracle import Oracle
 from omnitorch.losses import LossClass
 
 _PLAIN_COUNT, _PLAIN_DEPTH, _PLAIN_RATE = 32, 4, 0.4
 """For a call without held-out rows, which nothing else would keep from learning noise."""
 _MOST_TREES, _DEPTH = 1000, 7
+_MOST_TREE_OUTPUTS = 2**16
+"""Trees times outputs, which keeps a forest within 130 MB."""
 _FIRST_RATE, _LAST_RATE, _RATE_RISE = 0.08, 0.26, 0.004
 """Faint patterns need small steps and end soon. Strong ones go on, and can take large ones."""
 _PATIENCE = 10
@@ -26,19 +28,6 @@ _PROGRESS = 1e-4
 """The share of the held-out loss by which it must fall to count as a new best."""
 _OVERRUN = 1.25
 """The copies' mean is less noisy than each, so it gains from more trees than one would."""
-_ATOM_SIZE = 0.1
-"""Small enough for the squashing to leave a forest's rare large values in proportion."""
-
-
-class CrossEntropy(NamedTuple):
-    """What each copy minimises. All are (copies, N), or (N,) if the copies share them."""
-
-    logits: Tensor
-    """Where the boosting starts."""
-    target: Tensor
-    weights: Tensor
-    held_out: Tensor | None = None
-    """True for the one copy that must not train on a row, and is stopped by it."""
 
 
 class TreeOracle(Oracle):
@@ -68,7 +57,9 @@ class TreeOracle(Oracle):
         sizes = weights.abs()
         first, second = self.ranks.sum(torch.stack([sizes.sum(1), sizes.square().sum(1)]))
         sizes = sizes * (first / second.clamp(min=1e-30))[:, None]  # to the effective rows
-        loss = CrossEntropy(torch.zeros_like(weights), (weights < 0).float(), sizes)
+        loss = CrossEntropy(
+            torch.zeros_like(weights)[:, None], (weights < 0).float()[:, None], sizes
+        )
         return self.boost(loss, weights)
 
     def boost(self, loss: CrossEntropy, weights: Tensor) -> tuple[Stored, Tensor]:
@@ -76,7 +67,14 @@ class TreeOracle(Oracle):
         self.calls += 1
         forest = self._grow(loss)
         return as_atom(
-            forest, self.inputs, weights, self.losses, self.sharp, self.ranks, _ATOM_SIZE
+            forest,
+            self.inputs,
+            weights,
+            self.losses,
+            self.sharp,
+            self.ranks,
+            FAITHFUL_SIZE,
+            loss.scores.shape[1],
         )
 
     def _grow(self, loss: CrossEntropy) -> Forest:
@@ -84,16 +82,17 @@ class TreeOracle(Oracle):
         seed = generator_for(self.seed, self.calls).initial_seed()
         depth = self.depth or (_PLAIN_DEPTH if plain else _DEPTH)
         grower, watch = Grower(bins, depth, seed, self.ranks), _Watch(loss, self.ranks)
-        weights = loss.weights if loss.held_out is None else loss.weights * ~loss.held_out
-        outputs, trees, self.exhausted = torch.zeros_like(loss.logits), [], False
-        for index in range(self.count or (_PLAIN_COUNT if plain else _MOST_TREES)):
-            probs = (loss.logits + outputs).sigmoid_()
+        weights, likelihood = loss.training_weights(), loss.likelihood
+        scores, trees, self.exhausted = loss.scores.clone(), [], False
+        most = min(_MOST_TREES, _MOST_TREE_OUTPUTS // scores.shape[1] + 1)
+        for index in range(self.count or (_PLAIN_COUNT if plain else most)):
+            probs = likelihood.probs(scores)
             slopes = (loss.target - probs).mul_(weights)
             tree = grower.grow(slopes, probs.addcmul_(probs, probs, value=-1).mul_(weights))
             leaves = tree.leaves * (_PLAIN_RATE if plain or self.count else _rate(index))
-            outputs += leaves.gather(1, tree.leaf_of_row)
-            trees.append((tree.columns, cuts[tree.columns, tree.bins], leaves))
-            if watch.says_stop(outputs):
+            scores += leaves.gather(2, tree.leaf_of_row)
+            trees.append((tree.columns, cuts[tree.columns, tree.bins], leaves.mT.squeeze(2)))
+            if watch.says_stop(scores):
                 # With a basis of other functions, the atom keeps only a part of the forest.
                 self.exhausted = self.losses is None
                 break
@@ -119,18 +118,20 @@ class _Watch:
         self.loss, self.ranks = loss, ranks
         self.trees = self.best_trees = 0
         if loss.held_out is not None:
-            self.copy_of_row = loss.held_out.byte().argmax(0, keepdim=True)
-            self.start = loss.logits.gather(0, self.copy_of_row)[0]
-            self.best = self._total(self.start)
+            self.copy_of_row = loss.held_out.byte().argmax(0).expand_as(loss.scores[:1])
+            self.best = self._total(loss.scores)
 
-    def says_stop(self, outputs: Tensor) -> bool:
+    def says_stop(self, scores: Tensor) -> bool:
         if self.loss.held_out is None:
             return False
         self.trees += 1
-        total = self._total(self.start + outputs.gather(0, self.copy_of_row)[0])
+        total = self._total(scores)
         if total < self.best * (1 - _PROGRESS):
             self.best, self.best_trees = total, self.trees
         return self.trees >= max(self.best_trees + _PATIENCE, math.ceil(_OVERRUN * self.best_trees))
 
-    def _total(self, logits: Tensor) -> float:
-        return float(self.ranks.sum(log_losses(logits, self.loss.target, self.loss.weights).sum()))
+    def _total(self, scores: Tensor) -> float:
+        losses = self.loss.likelihood.losses(
+            scores.gather(0, self.copy_of_row)[0], self.loss.target
+        )
+        return float(self.ranks.sum((losses * self.loss.weights).sum()))

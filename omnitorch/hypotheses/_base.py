@@ -69,6 +69,7 @@ class HypothesisClass(ABC):
         generator: torch.Generator,
         losses: LossClass | None = None,
         copies: int = 1,
+        outputs: int = 1,
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:

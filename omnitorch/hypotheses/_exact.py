@@ -46,6 +46,7 @@ class Finite(HypothesisClass):
         generator: torch.Generator,
         losses: LossClass | None = None,
         copies: int = 1,
+        outputs: int = 1,
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:
@@ -72,6 +73,7 @@ class Stumps(HypothesisClass):
         generator: torch.Generator,
         losses: LossClass | None = None,
         copies: int = 1,
+        outputs: int = 1,
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:

@@ -27,6 +27,10 @@ from omnitorch._oracles import (
 from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.losses import LossClass
 
+X = dict(
+    width=128, depth=1, act="relu", steps=150, batch=None, lr=0.005, drop=0.2, wd=0.0, enc="ramps"
+)
+
 
 class _NeuralClass(HypothesisClass):
     def __init__(
@@ -42,7 +46,12 @@ class _NeuralClass(HypothesisClass):
         return Standardized.fit(features)
 
     @abstractmethod
-    def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks: ...
+    def _networks(
+        self, inputs: int, copies: int, generator: torch.Generator, outputs: int = 1
+    ) -> Networks: ...
+
+    def _training(self, outputs: int, sharp: bool) -> Training:
+        return Training(self.steps, self.batch_size, self.learning_rate, sharp)
 
     def _oracle(
         self,
@@ -51,13 +60,13 @@ class _NeuralClass(HypothesisClass):
         generator: torch.Generator,
         losses: LossClass | None = None,
         copies: int = 1,
+        outputs: int = 1,
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:
         inputs = Encoded(ranks.first(lambda: self._encoder(features)), features)
-        networks = self._networks(inputs.width, copies, generator).to(features.device)
-        sharp = sharp or self.hard_thresholds
-        training = Training(self.steps, self.batch_size, self.learning_rate, sharp)
+        networks = self._networks(inputs.width, copies, generator, outputs).to(features.device)
+        training = self._training(outputs, sharp or self.hard_thresholds)
         seed = int(torch.randint(2**62, (), generator=generator))
         return NeuralOracle(inputs, networks, training, losses, ranks, seed)
 
@@ -94,11 +103,30 @@ class MLP(_NeuralClass):
         super().__init__(steps, batch_size, learning_rate, hard_thresholds)
 
     def _encoder(self, features: Tensor) -> Stored:
+        if X["enc"] == "std":
+            return Standardized.fit(features)
         return Ramps.fit(features, bins=8, budget=256, variance=0.4)
 
-    def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks:
+    def _networks(
+        self, inputs: int, copies: int, generator: torch.Generator, outputs: int = 1
+    ) -> Networks:
+        if outputs > 1:
+            return Perceptron.random(
+                [inputs, *[X["width"]] * X["depth"]],
+                generator=generator,
+                copies=copies,
+                activation=X["act"],
+                outputs=outputs,
+            )
         sizes = [inputs, *[self.width] * self.depth]
-        return Perceptron.random(sizes, generator=generator, copies=copies, activation="abs")
+        return Perceptron.random(
+            sizes, generator=generator, copies=copies, activation="abs", outputs=outputs
+        )
+
+    def _training(self, outputs: int, sharp: bool) -> Training:
+        if outputs > 1:
+            return Training(X["steps"], X["batch"], X["lr"], sharp, X["drop"], X["wd"])
+        return super()._training(outputs, sharp)
 
 
 class Linear(_NeuralClass):
@@ -114,8 +142,10 @@ class Linear(_NeuralClass):
     ) -> None:
         super().__init__(steps, batch_size, learning_rate, hard_thresholds)
 
-    def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks:
-        return Perceptron.random([inputs], generator=generator, copies=copies)
+    def _networks(
+        self, inputs: int, copies: int, generator: torch.Generator, outputs: int = 1
+    ) -> Networks:
+        return Perceptron.random([inputs], generator=generator, copies=copies, outputs=outputs)
 
 
 class Network(_NeuralClass):
@@ -159,5 +189,9 @@ class Network(_NeuralClass):
             raise ValueError("the factory's network has no parameters to train")
         return module
 
-    def _networks(self, inputs: int, copies: int, generator: torch.Generator) -> Networks:
-        return UserNetworks([self._build(inputs, generator) for _ in range(copies)], inputs)
+    def _networks(
+        self, inputs: int, copies: int, generator: torch.Generator, outputs: int = 1
+    ) -> Networks:
+        return UserNetworks(
+            [self._build(inputs, generator) for _ in range(copies)], inputs, outputs
+        )

@@ -36,6 +36,7 @@ class Trees(HypothesisClass):
         generator: torch.Generator,
         losses: LossClass | None = None,
         copies: int = 1,
+        outputs: int = 1,
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:

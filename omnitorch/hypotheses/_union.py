@@ -48,6 +48,7 @@ class _Union(HypothesisClass):
         generator: torch.Generator,
         losses: LossClass | None = None,
         copies: int = 1,
+        outputs: int = 1,
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:
@@ -56,6 +57,7 @@ class _Union(HypothesisClass):
         options: dict[str, Any] = {
             "losses": losses,
             "copies": copies,
+            "outputs": outputs,
             "ranks": ranks,
             "sharp": sharp,
         }
