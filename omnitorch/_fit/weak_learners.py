@@ -96,10 +96,13 @@ class OracleLearner:
         if self.retrains:
             self.forget_atoms()
         self.solver.add(atom, values.reshape(self.solver.values.shape))
+        if self.retrains:  # a full step to the new vertex
+            self.solver.move_to(self.solver.coefficients + 1)
 
     def correct(self, preds: Tensor, weight: float) -> None:
         """Re-solve the coefficients of all the atoms."""
-        self.solver.correct(self._labels(preds, weight))
+        if not self.retrains:
+            self.solver.correct(self._labels(preds, weight))
 
     def term(self) -> AtomSum | None:
         """The mean of the folds' combinations, or None if it comes to nothing."""
