@@ -1,8 +1,11 @@
 """The errors that a game has left, on held-out values."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
+from omnitorch._fit.additive import Additive
 from omnitorch._fit.game import AnchoredGame, exact_modes
 from omnitorch.functional import proper_calibration_error
 
@@ -34,8 +37,9 @@ def _test_sums(game: AnchoredGame, probs: Tensor) -> Tensor:
     if curves:
         columns = curves.reader(ground.rows.view).split(_CHUNK_ROWS)
         for own, additive in zip(residuals[curves.outputs], curves.additives, strict=True):
+            ramps = cast(Additive, additive).ramps
             parts = zip(columns, own.split(_CHUNK_ROWS), strict=True)
-            rises = torch.stack([additive.ramps.rises(part) @ rows for part, rows in parts])
+            rises = torch.stack([ramps.rises(part) @ rows for part, rows in parts])
             sums.append(2 * rises.sum(0) - own.sum())
     return game.ranks.sum(torch.cat([own.flatten() for own in sums]))
 

@@ -24,7 +24,7 @@ from omnitorch._fit.weak_learners import OracleLearner, Status
 from omnitorch._game import Remap
 from omnitorch._oracles import NeuralOracle, TreeOracle
 from omnitorch.hypotheses import HypothesisClass
-from omnitorch.losses import LossClass
+from omnitorch.losses import LossClass, _cost_tables
 
 _LEAST_EXACT_GAIN, _LEAST_GAIN = 1.0, 3.0
 """The held-out log-likelihood that an atom must add. Noise seldom adds as much.
@@ -165,7 +165,11 @@ class AnchoredGame:
         known = self.learners and rows is self.rows
         ground = self.ground if known else Groundwork(rows, self.seed, self.ranks)
         learners = [self._learner(ground, *named) for named in self.hypotheses._named().items()]
-        forecaster = HeldOutAPCAL(ground, learners, state and state["thresholds"], [], self.ranks)
+        exclusive = ground.likelihood.exclusive
+        tables = _cost_tables(self.losses, len(ground.target)) if exclusive else []
+        forecaster = HeldOutAPCAL(
+            ground, learners, state and state["thresholds"], tables, self.ranks
+        )
         if state:
             forecaster.restore(state)
             for learner in learners:
@@ -183,7 +187,7 @@ class AnchoredGame:
         oracle = (self.learners and self.learners[place].neural) or members._oracle(
             reader(ground.rows.view),
             generator=generator_for(self.seed, 1 + place),
-            losses=self.losses,
+            losses=None if ground.likelihood.exclusive else self.losses,  # a basis is for 0 and 1
             copies=len(ground.held_out),
             outputs=len(ground.target),
             ranks=self.ranks,
@@ -226,9 +230,9 @@ class AnchoredGame:
         elif learner.neural and not learner.retrains:
             learner.neural.networks.clear_output()
         helps = gain > (0 if oracle.exact else _SMALL_GAIN * loss) and not oracle.exhausted
-        # A network often needs a second try at its first atom, unless another class has found one.
+        # A network often needs a second try. A small one gets it if no other class has an atom.
         found = any(own.solver.atoms for own in self.learners)
-        untried = learner.neural and oracle.calls == 1 and not found
+        untried = learner.neural and oracle.calls == 1 and (learner.retrains or not found)
         learner.status = Status.ACTIVE if helps or untried else Status.SPENT
 
     def _play_rounds(self, changed: list[OracleLearner]) -> None:

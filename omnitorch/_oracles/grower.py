@@ -15,8 +15,6 @@ from omnitorch._core import Ranks, generator_for
 from omnitorch._oracles.binning import BINS
 
 _STRIDE = 16
-MODE = "one"
-G = dict(shrink=1.0, rate=1.5)
 _CELLS = BINS // _STRIDE + 1
 _COLUMN_SHARE, _FEWEST_COLUMNS, _MOST_COLUMNS = 0.7, 4, 12
 _DRAWS_FOR_ROOT, _MOST_DRAWS = 50, 32_768
@@ -77,36 +75,28 @@ class Grower:
         columns = offered.flatten()[places]
         self._chances.scatter_add_(1, columns.cpu(), self._chances.new_ones(columns.shape))
         steps = slope / (curvature + _LEAF_RIDGE)
-        if slopes.shape[1] > 1 and G["shrink"]:
-            gain = (steps * slope).sum(2, keepdim=True)
-            noise = (curvature / (curvature + _LEAF_RIDGE)).sum(2, keepdim=True)
-            disp = slopes.square().sum(2, keepdim=True) / curvatures.sum(2, keepdim=True).clamp(min=1e-20)
-            noise = noise * disp
-            steps = steps * (1 - G["shrink"] * noise / gain.clamp(min=1e-20)).clamp(min=0)
-            if G.get("leaf"):
-                z = slope.square() / ((curvature + _LEAF_RIDGE) * disp).clamp(min=1e-20)
-                steps = steps * z / (z + G["leaf"])
-            steps = steps * G.get("rate", 1)
-        if slopes.shape[1] > 1 and G.get("only"):
-            mask = torch.nn.functional.one_hot(self.output, slopes.shape[1])[..., None]
-            steps = steps * torch.where(mask > 0, 1.0, G["only"] - 1.0)
+        if slopes.shape[1] > 1:
+            steps *= self._signal_shares(slope, curvature, slopes)
         return Tree(columns, cuts, steps, leaf)
+
+    def _signal_shares(self, slope: Tensor, curvature: Tensor, slopes: Tensor) -> Tensor:
+        """(copies, k, 1): how much of each output's gain is beyond what noise in the leaves gives.
+
+        The splits were chosen for one output, and say nothing about most of the others.
+        """
+        squares = self.ranks.sum(slopes.square().sum(2, keepdim=True))
+        dispersion = squares / curvature.sum(2, keepdim=True).clamp(min=1e-20)
+        moments = torch.stack([slope.square(), dispersion * curvature]) / (curvature + _LEAF_RIDGE)
+        gain, noise = moments.sum(3, keepdim=True)
+        return (1 - noise / gain.clamp(min=1e-20)).clamp(min=0)
 
     def _lead(self, slopes: Tensor, curvatures: Tensor) -> tuple[Tensor, Tensor]:
         """The moments of the output that a copy's splits are chosen for, drawn by its curvature."""
         if slopes.shape[1] == 1:
             return slopes[:, 0], curvatures[:, 0]
-        if MODE == "signs":
-            signs = (
-                torch.randint(2, (len(slopes), 1, slopes.shape[1]), generator=self._shared).float()
-                * 2
-                - 1
-            )
-            return (signs @ slopes)[:, 0], curvatures.sum(1)
         chances = self.ranks.sum(curvatures.sum(2)).cpu() + 1e-20
         output = torch.multinomial(chances, 1, generator=self._shared)[:, 0].to(slopes.device)
         copies = torch.arange(len(slopes), device=slopes.device)
-        self.output = output
         return slopes[copies, output], curvatures[copies, output]
 
     def _draw_rows(self, slopes: Tensor, curvatures: Tensor) -> _Drawn:

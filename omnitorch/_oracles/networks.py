@@ -90,7 +90,7 @@ class UserNetworks(Networks, tag="user_networks"):
                 member.load_state_dict(tensors)
             except RuntimeError as error:
                 raise LookupError(f"hypotheses= builds another network: {error}") from None
-        return cls(**state | {"members": members}).eval()
+        return cls(members, state["inputs"], state.get("outputs", 1)).eval()
 
     def _pickled(self) -> dict[str, Any]:
         return {"members": list(self.members), "inputs": self.inputs, "outputs": self.outputs}

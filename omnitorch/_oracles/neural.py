@@ -18,12 +18,12 @@ from omnitorch.losses import LossClass
 
 class Training(NamedTuple):
     steps: int
-    batch_size: int | None
+    batch_size: int
+    """Over all the ranks."""
     learning_rate: float
     sharp: bool
     dropout: float = 0.0
     """Of a `Perceptron`'s hidden units."""
-    weight_decay: float = 0.0
 
 
 class NeuralOracle(Oracle):
@@ -44,10 +44,7 @@ class NeuralOracle(Oracle):
     ) -> None:
         self.inputs, self.networks, self.training = inputs, networks, training
         self.losses, self.ranks, self.seed = losses, ranks, seed
-        total = int(ranks.sum(torch.tensor(inputs.rows)))
-        # About three passes over the rows in a call: more, and a small table is learnt by heart.
-        size = training.batch_size or min(max(total * 16 // (5 * training.steps), 128), 8192)
-        self.batch_size = max(-(-size // ranks.count), 2)
+        self.batch_size = max(-(-training.batch_size // ranks.count), 2)
 
     def __call__(self, weights: Tensor) -> tuple[Stored, Tensor]:
         self.networks.clear_output()
@@ -62,15 +59,10 @@ class NeuralOracle(Oracle):
             sizes = self.ranks.sum(weights.abs().mean(1)) / self.ranks.count
             self._signed = (-weights / sizes.clamp(min=1e-30)[:, None]).T.contiguous()
 
-    def optimizer(self) -> torch.optim.AdamW:
+    def optimizer(self) -> torch.optim.Adam:
         trained = [parameter for parameter in self.networks.parameters() if parameter.requires_grad]
         fused = self.inputs.features.device.type in ("cpu", "cuda")
-        return torch.optim.AdamW(
-            trained,
-            self.training.learning_rate,
-            weight_decay=self.training.weight_decay,
-            fused=fused or None,
-        )
+        return torch.optim.Adam(trained, self.training.learning_rate, fused=fused or None)
 
     def batches(self) -> Tensor:
         """(steps, batch size) row numbers: shuffled passes over this rank's rows."""

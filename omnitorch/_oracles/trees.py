@@ -1,7 +1,5 @@
 """Sums of trees as an oracle: gradient boosting on a weighted cross-entropy."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -19,11 +17,12 @@ from omnitorch.losses import LossClass
 _PLAIN_COUNT, _PLAIN_DEPTH, _PLAIN_RATE = 32, 4, 0.4
 """For a call without held-out rows, which nothing else would keep from learning noise."""
 _MOST_TREES, _DEPTH = 1000, 7
-_MOST_TREE_OUTPUTS = 2**16
-"""Trees times outputs, which keeps a forest within 130 MB."""
+_MOST_TREE_OUTPUTS = 2**13
+"""Trees times outputs in one call. With many outputs a network often does more in less time."""
 _FIRST_RATE, _LAST_RATE, _RATE_RISE = 0.08, 0.26, 0.004
 """Faint patterns need small steps and end soon. Strong ones go on, and can take large ones."""
-_PATIENCE = 10
+_PATIENCE, _MOST_PATIENCE = 10, 30
+"""In trees. It grows with the outputs, since a tree may serve only one of them."""
 _PROGRESS = 1e-4
 """The share of the held-out loss by which it must fall to count as a new best."""
 _OVERRUN = 1.25
@@ -117,6 +116,7 @@ class _Watch:
     def __init__(self, loss: CrossEntropy, ranks: Ranks) -> None:
         self.loss, self.ranks = loss, ranks
         self.trees = self.best_trees = 0
+        self.patience = min(_PATIENCE * loss.scores.shape[1] ** 0.5, _MOST_PATIENCE)
         if loss.held_out is not None:
             self.copy_of_row = loss.held_out.byte().argmax(0).expand_as(loss.scores[:1])
             self.best = self._total(loss.scores)
@@ -128,7 +128,7 @@ class _Watch:
         total = self._total(scores)
         if total < self.best * (1 - _PROGRESS):
             self.best, self.best_trees = total, self.trees
-        return self.trees >= max(self.best_trees + _PATIENCE, math.ceil(_OVERRUN * self.best_trees))
+        return self.trees >= max(self.best_trees + self.patience, _OVERRUN * self.best_trees)
 
     def _total(self, scores: Tensor) -> float:
         losses = self.loss.likelihood.losses(

@@ -27,18 +27,21 @@ from omnitorch._oracles import (
 from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.losses import LossClass
 
-X = dict(
-    width=128, depth=1, act="relu", steps=150, batch=None, lr=0.005, drop=0.2, wd=0.0, enc="ramps"
-)
+_STEPS, _WIDTH = 80, 32
+# Several outputs share a wider network, which is trained on from call to call.
+_SHARED_STEPS, _SHARED_WIDTH, _SHARED_BATCH = 200, 256, 256
+_LEAST_DROPOUT, _MOST_DROPOUT = 0.2, 0.5
+_ROWS_FOR_INPUT = 10
+"""With so many rows for each of the network's inputs, dropout is half way between its limits."""
 
 
 class _NeuralClass(HypothesisClass):
     def __init__(
-        self, steps: int, batch_size: int | None, learning_rate: float, hard_thresholds: bool
+        self, steps: int | None, batch_size: int | None, learning_rate: float, hard_thresholds: bool
     ) -> None:
         if not 0 < learning_rate < float("inf"):
             raise ValueError(f"learning_rate must be above 0, got {learning_rate!r}")
-        self.steps = check_count("steps", steps)
+        self.steps = None if steps is None else check_count("steps", steps)
         self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
         self.learning_rate, self.hard_thresholds = learning_rate, hard_thresholds
 
@@ -50,8 +53,11 @@ class _NeuralClass(HypothesisClass):
         self, inputs: int, copies: int, generator: torch.Generator, outputs: int = 1
     ) -> Networks: ...
 
-    def _training(self, outputs: int, sharp: bool) -> Training:
-        return Training(self.steps, self.batch_size, self.learning_rate, sharp)
+    def _training(self, rows: int, inputs: int, outputs: int) -> Training:
+        steps = self.steps or (_STEPS if outputs == 1 else _SHARED_STEPS)
+        # About three passes over the rows in a call: more, and a small table is learnt by heart.
+        size = min(max(rows * 16 // (5 * steps), 128 if outputs == 1 else _SHARED_BATCH), 8192)
+        return Training(steps, self.batch_size or size, self.learning_rate, self.hard_thresholds)
 
     def _oracle(
         self,
@@ -66,7 +72,8 @@ class _NeuralClass(HypothesisClass):
     ) -> Oracle:
         inputs = Encoded(ranks.first(lambda: self._encoder(features)), features)
         networks = self._networks(inputs.width, copies, generator, outputs).to(features.device)
-        training = self._training(outputs, sharp or self.hard_thresholds)
+        training = self._training(int(ranks.sum(torch.tensor(inputs.rows))), inputs.width, outputs)
+        training = training._replace(sharp=sharp or training.sharp)
         seed = int(torch.randint(2**62, (), generator=generator))
         return NeuralOracle(inputs, networks, training, losses, ranks, seed)
 
@@ -78,9 +85,11 @@ class MLP(_NeuralClass):
     a product of two features from its first step, where a ReLU starts on a plateau.
 
     Args:
-        width: The units in each hidden layer.
+        width: The units in each hidden layer. By default 32, or 256 for several classes or labels,
+            whose network also has dropout.
         depth: The number of hidden layers.
-        steps: The Adam steps in one oracle call, which is one epoch.
+        steps: The Adam steps in one oracle call, which is one epoch. By default 80, or 200 for
+            several classes or labels.
         batch_size: The rows in a step. By default it grows with the number of rows.
         learning_rate: Adam's. It falls to 0 over the second half of a call.
         hard_thresholds: Return the best single threshold of the trained network, which is the
@@ -92,41 +101,33 @@ class MLP(_NeuralClass):
     def __init__(
         self,
         *,
-        width: int = 32,
+        width: int | None = None,
         depth: int = 1,
-        steps: int = 80,
+        steps: int | None = None,
         batch_size: int | None = None,
         learning_rate: float = 0.015,
         hard_thresholds: bool = False,
     ) -> None:
-        self.width, self.depth = check_count("width", width), check_count("depth", depth)
+        self.width = None if width is None else check_count("width", width)
+        self.depth = check_count("depth", depth)
         super().__init__(steps, batch_size, learning_rate, hard_thresholds)
 
     def _encoder(self, features: Tensor) -> Stored:
-        if X["enc"] == "std":
-            return Standardized.fit(features)
         return Ramps.fit(features, bins=8, budget=256, variance=0.4)
 
     def _networks(
         self, inputs: int, copies: int, generator: torch.Generator, outputs: int = 1
     ) -> Networks:
-        if outputs > 1:
-            return Perceptron.random(
-                [inputs, *[X["width"]] * X["depth"]],
-                generator=generator,
-                copies=copies,
-                activation=X["act"],
-                outputs=outputs,
-            )
-        sizes = [inputs, *[self.width] * self.depth]
+        width = self.width or (_WIDTH if outputs == 1 else _SHARED_WIDTH)
+        sizes = [inputs, *[width] * self.depth]
         return Perceptron.random(
             sizes, generator=generator, copies=copies, activation="abs", outputs=outputs
         )
 
-    def _training(self, outputs: int, sharp: bool) -> Training:
-        if outputs > 1:
-            return Training(X["steps"], X["batch"], X["lr"], sharp, X["drop"], X["wd"])
-        return super()._training(outputs, sharp)
+    def _training(self, rows: int, inputs: int, outputs: int) -> Training:
+        scarcity = inputs / (inputs + rows / _ROWS_FOR_INPUT)
+        dropout = _LEAST_DROPOUT + (_MOST_DROPOUT - _LEAST_DROPOUT) * scarcity
+        return super()._training(rows, inputs, outputs)._replace(dropout=dropout * (outputs > 1))
 
 
 class Linear(_NeuralClass):
@@ -153,7 +154,8 @@ class Network(_NeuralClass):
 
     Args:
         factory: Returns a new module, given the number of features or given nothing. The module
-            maps (N, features) standardised float32 values to (N,) or (N, 1).
+            maps (N, features) standardised float32 values to (N,) or (N, 1), or to (N, k) for k
+            classes or labels.
     """
 
     def __init__(
