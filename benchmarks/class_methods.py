@@ -48,7 +48,7 @@ def matrix_scaling(rows: Part, seed: int) -> Predict:
 
 
 def stack(rows: Part, seed: int) -> Predict:
-    """LightGBMs with k outputs, from the tempered scores, and a weight for their held-out values."""
+    """LightGBMs with k outputs, from the tempered scores, weighed by their held-out values."""
     y, types = rows.y.numpy(), category_types(rows.raw)
     weight = best_weight(0.0, scores(rows), y)
 

@@ -15,7 +15,10 @@ MODULES = ["", ".functional", ".hypotheses", ".losses", ".metrics", ".paper", ".
 RELEASES = sorted((Path(__file__).parent / "released").glob("*.json"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "(required)"
-AUTOMATIC = {"omnitorch.hypotheses.Trees": {"count", "depth"}, "omnitorch.hypotheses.MLP": {"width", "steps"}}
+AUTOMATIC = {
+    "omnitorch.hypotheses.Trees": {"count", "depth"},
+    "omnitorch.hypotheses.MLP": {"width", "steps"},
+}
 """Sizes whose default has become None, for the learner to choose."""
 
 

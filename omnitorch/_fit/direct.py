@@ -8,7 +8,7 @@ from torch import Tensor
 from omnitorch._core import Ranks, Stored
 from omnitorch._data import Rows
 from omnitorch._fit.anchor import Anchor
-from omnitorch._fit.curves import fit_curves
+from omnitorch._fit.curves import Curves, fit_curves
 from omnitorch._fit.levels import fit_levels, level_counts, sum_by_level
 from omnitorch._fit.reading import LevelTable, Reader, indicators_of
 from omnitorch._fit.ridge import fit_ridge
@@ -42,6 +42,8 @@ class DirectTests:
         curves: The term of the first, if it is there.
     """
 
+    curves: Curves | None
+
     def __init__(
         self, rows: Rows, anchor: Anchor, anchored: Tensor, held_out: Tensor, ranks: Ranks
     ) -> None:
@@ -57,14 +59,13 @@ class DirectTests:
             term, values = fit_ridge(rows, anchor, weights, ranks)
             ridge.append(FixedLearner("ridge", term, values[:-1], tuned_on_all_rows=False))
             held_out_scores = anchored + (values[:-1] * held_out[:, None]).sum(0)
-        reader, screening = (
-            Reader(indicators).to(held_out.device),
-            held_out_scores if wide else None,
-        )
+        reader = Reader(indicators).to(held_out.device)
+        screening = held_out_scores if wide else None
         fitted = fit_curves(rows, reader, anchor, screening, held_out, ranks)
         self.curves, scores = fitted or (None, anchored.expand(len(weights), -1, -1))
-        curves = [FixedLearner(CURVES, self.curves, scores[:-1] - anchored)] if self.curves else []
-        self.learners = [*curves, *ridge]
+        self.learners = ridge
+        if self.curves:
+            self.learners.insert(0, FixedLearner(CURVES, self.curves, scores[:-1] - anchored))
         self._scores, self._effects = scores[-1].clone(), {}
         if apart:
             effects, values = fit_levels(rows, apart, anchor, scores, weights, ranks)

@@ -125,7 +125,7 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
         moments = [] if self.networks is None else self._optimizer.state_dict()["state"].items()
         return {
             "kind": kind.__name__ if kind in (MLP, Linear) else None,
-            "settings": {k: v for k, v in vars(self.hypotheses).items() if k != "factory"},
+            "settings": self.hypotheses._settings(),
             "seed": self.seed,
             "networks": self.networks,
             "moments": list(moments),

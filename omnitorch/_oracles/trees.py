@@ -14,8 +14,7 @@ from omnitorch._oracles.objective import CrossEntropy
 from omnitorch._oracles.oracle import Oracle
 from omnitorch.losses import LossClass
 
-_PLAIN_COUNT, _PLAIN_DEPTH, _PLAIN_RATE = 32, 4, 0.4
-"""For a call without held-out rows, which nothing else would keep from learning noise."""
+_PLAIN_RATE = 0.4
 _MOST_TREES, _DEPTH = 1000, 7
 _MOST_TREE_OUTPUTS = 2**13
 """Trees times outputs in one call. With many outputs a network often does more in less time."""
@@ -31,6 +30,9 @@ _OVERRUN = 1.25
 
 class TreeOracle(Oracle):
     """``count`` and ``depth`` may be None, to suit the call."""
+
+    PLAIN_COUNT, PLAIN_DEPTH = 32, 4
+    """For a call without held-out rows, which nothing else would keep from learning noise."""
 
     def __init__(
         self,
@@ -79,12 +81,12 @@ class TreeOracle(Oracle):
     def _grow(self, loss: CrossEntropy) -> Forest:
         plain, (cuts, bins) = loss.held_out is None, self._bins()
         seed = generator_for(self.seed, self.calls).initial_seed()
-        depth = self.depth or (_PLAIN_DEPTH if plain else _DEPTH)
+        depth = self.depth or (self.PLAIN_DEPTH if plain else _DEPTH)
         grower, watch = Grower(bins, depth, seed, self.ranks), _Watch(loss, self.ranks)
         weights, likelihood = loss.training_weights(), loss.likelihood
         scores, trees, self.exhausted = loss.scores.clone(), [], False
         most = min(_MOST_TREES, _MOST_TREE_OUTPUTS // scores.shape[1] + 1)
-        for index in range(self.count or (_PLAIN_COUNT if plain else most)):
+        for index in range(self.count or (self.PLAIN_COUNT if plain else most)):
             probs = likelihood.probs(scores)
             slopes = (loss.target - probs).mul_(weights)
             tree = grower.grow(slopes, probs.addcmul_(probs, probs, value=-1).mul_(weights))

@@ -7,10 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omnitorch._core import ALONE, Ranks, Stored, as_matrix, checks, generator_for
+from omnitorch._core import ALONE, Ranks, Stored, as_matrix, check_count, checks, generator_for
 from omnitorch._oracles import Encoded, Oracle
 from omnitorch.losses import LossClass
 from omnitorch.typing import ArrayLike, Inputs
+
+
+class _Usual(int):
+    """A size that was not given. It reads as its usual value, and a learner may choose another."""
+
+
+def size_or_usual(name: str, given: int | None, usual: int) -> int:
+    return _Usual(usual) if given is None else check_count(name, given)
+
+
+def if_given(size: int) -> int | None:
+    return None if isinstance(size, _Usual) else size
 
 
 class HypothesisClass(ABC):

@@ -24,7 +24,7 @@ from omnitorch._oracles import (
     Training,
     UserNetworks,
 )
-from omnitorch.hypotheses._base import HypothesisClass
+from omnitorch.hypotheses._base import HypothesisClass, if_given, size_or_usual
 from omnitorch.losses import LossClass
 
 _STEPS, _WIDTH = 80, 32
@@ -41,9 +41,14 @@ class _NeuralClass(HypothesisClass):
     ) -> None:
         if not 0 < learning_rate < float("inf"):
             raise ValueError(f"learning_rate must be above 0, got {learning_rate!r}")
-        self.steps = None if steps is None else check_count("steps", steps)
+        self.steps = size_or_usual("steps", steps, _STEPS)
         self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
         self.learning_rate, self.hard_thresholds = learning_rate, hard_thresholds
+
+    def _settings(self) -> dict[str, object]:
+        """The arguments that can be stored, as plain values."""
+        sizes = {name: int(own) for name, own in vars(self).items() if name in ("steps", "width")}
+        return {name: own for name, own in vars(self).items() if name != "factory"} | sizes
 
     def _encoder(self, features: Tensor) -> Stored:
         return Standardized.fit(features)
@@ -54,7 +59,7 @@ class _NeuralClass(HypothesisClass):
     ) -> Networks: ...
 
     def _training(self, rows: int, inputs: int, outputs: int) -> Training:
-        steps = self.steps or (_STEPS if outputs == 1 else _SHARED_STEPS)
+        steps = int(self.steps) if outputs == 1 else if_given(self.steps) or _SHARED_STEPS
         # About three passes over the rows in a call: more, and a small table is learnt by heart.
         size = min(max(rows * 16 // (5 * steps), 128 if outputs == 1 else _SHARED_BATCH), 8192)
         return Training(steps, self.batch_size or size, self.learning_rate, self.hard_thresholds)
@@ -108,7 +113,7 @@ class MLP(_NeuralClass):
         learning_rate: float = 0.015,
         hard_thresholds: bool = False,
     ) -> None:
-        self.width = None if width is None else check_count("width", width)
+        self.width = size_or_usual("width", width, _WIDTH)
         self.depth = check_count("depth", depth)
         super().__init__(steps, batch_size, learning_rate, hard_thresholds)
 
@@ -118,7 +123,7 @@ class MLP(_NeuralClass):
     def _networks(
         self, inputs: int, copies: int, generator: torch.Generator, outputs: int = 1
     ) -> Networks:
-        width = self.width or (_WIDTH if outputs == 1 else _SHARED_WIDTH)
+        width = int(self.width) if outputs == 1 else if_given(self.width) or _SHARED_WIDTH
         sizes = [inputs, *[width] * self.depth]
         return Perceptron.random(
             sizes, generator=generator, copies=copies, activation="abs", outputs=outputs

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from omnitorch._core import ALONE, Ranks, check_count
+from omnitorch._core import ALONE, Ranks
 from omnitorch._oracles import Oracle, TreeOracle
-from omnitorch.hypotheses._base import HypothesisClass
+from omnitorch.hypotheses._base import HypothesisClass, if_given, size_or_usual
 from omnitorch.losses import LossClass
 
 
@@ -24,8 +24,8 @@ class Trees(HypothesisClass):
     _sees_logit, _most_levels = True, None
 
     def __init__(self, *, count: int | None = None, depth: int | None = None) -> None:
-        self.count = None if count is None else check_count("count", count)
-        self.depth = None if depth is None else check_count("depth", depth)
+        self.count = size_or_usual("count", count, TreeOracle.PLAIN_COUNT)
+        self.depth = size_or_usual("depth", depth, TreeOracle.PLAIN_DEPTH)
         if depth is not None and depth > 8:
             raise ValueError(f"depth must be at most 8, got {depth}")
 
@@ -41,4 +41,5 @@ class Trees(HypothesisClass):
         sharp: bool = False,
     ) -> Oracle:
         seed = int(torch.randint(2**62, (), generator=generator))
-        return TreeOracle(features, self.count, self.depth, losses, sharp, ranks, seed)
+        count, depth = if_given(self.count), if_given(self.depth)
+        return TreeOracle(features, count, depth, losses, sharp, ranks, seed)

@@ -127,5 +127,5 @@ def test_ranks_put_a_shared_id_in_the_same_fold():
 
 def test_copies_add_up_to_the_evidence_of_one_row():
     rows = rows_of(PEOPLE.x.repeat(40, 1), PEOPLE.y.repeat(40))
-    scaled = as_evidence(rows, find_clusters(rows, ALONE), rows.view.logits.sigmoid(), ALONE)
+    scaled = as_evidence(rows, find_clusters(rows, ALONE), rows.view.logits.sigmoid()[None], ALONE)
     assert scaled.weights.sum() == pytest.approx(150)

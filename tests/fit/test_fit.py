@@ -4,7 +4,7 @@ from torch import nn
 
 import omnitorch as ot
 from benchmarks.cases import ADULT, cases, figures
-from omnitorch._fit.game import AnchoredGame
+from omnitorch._fit import AnchoredGame, held_out_figures
 from omnitorch._predictor.adapter import ModelAdapter
 from omnitorch._predictor.scoring import read_rows
 from omnitorch.hypotheses import MLP, Finite, Linear, Stumps, Trees
@@ -148,13 +148,13 @@ def test_held_out_figures_foretell_new_rows():
     large = problem(rows=8000)
     viewer = ModelAdapter(first_feature())
     game = AnchoredGame(read_rows(viewer, large.data), MLP())
-    before = game.figures()
+    before = held_out_figures(game)
     game.play_epoch()
     preds = ot.Predictor(viewer, game.head())(large.new_x)
     expected = nn.functional.binary_cross_entropy(preds, large.truth)
-    assert game.figures()["log_loss"] == pytest.approx(float(expected), abs=0.02)
-    assert game.figures()["log_loss"] < before["log_loss"] - 0.05
-    assert 0 < game.figures()["calibration_error"] < 0.02
+    assert held_out_figures(game)["log_loss"] == pytest.approx(float(expected), abs=0.02)
+    assert held_out_figures(game)["log_loss"] < before["log_loss"] - 0.05
+    assert 0 < held_out_figures(game)["calibration_error"] < 0.02
 
 
 def poked(values, value):

@@ -19,6 +19,10 @@ def random_game(seed, anchored, spread):
     return apcal, logits, 2 * torch.rand(50, 3, generator=generator) - 1
 
 
+def score_of(weights, logits, functions):
+    return weights.anchor * logits + functions @ torch.cat([weights.weak, weights.tests]).float()
+
+
 def halfspace_function(apcal, logit, functions, p):
     """f(x, p) from its definition, with one positive weight for each signed constraint."""
     weak, *rest = apcal.exponents.tolist()
@@ -33,7 +37,7 @@ def halfspace_function(apcal, logit, functions, p):
 def test_the_weighted_payoff_is_at_most_the_grid_spacing_for_both_outcomes(seed, anchored, spread):
     apcal, logits, functions = random_game(seed, anchored, spread)
     weights = apcal.weights()
-    crossings = apcal.remap(weights).crossing(apcal.scores(weights, logits, functions))
+    crossings = apcal.remap(weights).crossing(score_of(weights, logits, functions))
     columns = (part.tolist() for part in (logits, functions, *crossings))
     for logit, row, lower, upper, chance in zip(*columns, strict=True):
         low, high = (halfspace_function(apcal, logit, row, p) for p in (lower, upper))
@@ -71,7 +75,7 @@ def test_payoffs_equal_their_definition(seed):
     preds = apcal.grid[torch.randint(41, (50,), generator=generator)]
     residuals = torch.randint(2, (50,), generator=generator) - preds
     tests = torch.cat([functions, torch.where(preds[:, None] <= apcal.grid, 1.0, -1.0)], dim=1)
-    found = apcal.payoffs(preds, residuals, functions)
+    found = apcal.payoffs(preds, residuals, residuals @ functions)
     torch.testing.assert_close(found.float(), residuals @ tests, atol=1e-4, rtol=0)
 
 
@@ -83,10 +87,11 @@ def test_every_constraint_is_met_at_the_papers_rate(adaptive, anchor):
     totals, rate = 0, math.sqrt(math.log(rounds) / rounds)
     for q in 2 * torch.rand(rounds, 1, 1, generator=generator) - 1:
         weights = apcal.weights()
-        remap, score = apcal.remap(weights), apcal.scores(weights, -2 * q[0], q)
+        remap, score = apcal.remap(weights), score_of(weights, -2 * q[0], q)
         pred = remap.sample(score, generator)
         chance = (remap(score) < 0.5).float() if adaptive else 0.6 + 0.3 * q[0]
-        payoffs = apcal.payoffs(pred, torch.bernoulli(chance, generator=generator) - pred, q)
+        residual = torch.bernoulli(chance, generator=generator) - pred
+        payoffs = apcal.payoffs(pred, residual, residual @ q)
         apcal.update(payoffs, rate)
         totals += payoffs / rounds
     assert max(totals[0], totals[1:].abs().max()) <= 1.5 * rate

@@ -124,7 +124,7 @@ def test_a_run_resumed_after_its_last_epoch_still_plays_the_closing_epochs():
     unbroken, resumed, saver = beside(**slow), beside(**slow), ModelCheckpoint()
     trainer(unbroken, saver, max_epochs=1).fit(Steady(), loader(*TRAIN))
     trainer(resumed, max_epochs=1).fit(Steady(), loader(*TRAIN), ckpt_path=saver.best_model_path)
-    assert len(unbroken.predictor.head.terms[0].atoms) > 1
+    assert len(unbroken.predictor.head.terms[-1].atoms) > 1
     assert torch.equal(resumed.predictor(TEST_X), unbroken.predictor(TEST_X))
 
 

@@ -55,7 +55,8 @@ def test_a_split_is_near_the_best_and_its_leaves_are_newton_steps(seed):
     slopes = (x[:, seed % 4] > seed % 5).float() - 0.5 + 0.2 * torch.randn(500, generator=generator)
     curvatures = torch.rand(500, generator=generator) / 4
     cuts = place_cuts(x)
-    tree = Grower(bin_columns(x, cuts), 1, seed, ALONE).grow(slopes[None], curvatures[None])
+    grower = Grower(bin_columns(x, cuts), 1, seed, ALONE)
+    tree = grower.grow(slopes[None, None], curvatures[None, None])
 
     def gain(right):
         return sum(
@@ -64,15 +65,15 @@ def test_a_split_is_near_the_best_and_its_leaves_are_newton_steps(seed):
 
     right = x[:, tree.columns.item()] > cuts[tree.columns.item(), tree.bins.item()]
     assert gain(right) >= 0.97 * max(gain(own > cut) for own in x.T for cut in range(5))
-    assert torch.equal(tree.leaf_of_row[0], right.long())
+    assert torch.equal(tree.leaf_of_row[0, 0], right.long())
     steps = [slopes[side].sum() / (curvatures[side].sum() + 1) for side in (~right, right)]
-    assert tree.leaves[0].tolist() == pytest.approx(torch.stack(steps).tolist(), abs=1e-4)
+    assert tree.leaves[0, 0].tolist() == pytest.approx(torch.stack(steps).tolist(), abs=1e-4)
 
 
 def boosted(x, y, count=None):
     held_out = torch.arange(len(y)) % 4 == torch.arange(4)[:, None]
     oracle = TreeOracle(x, count, None, None, False, ALONE, seed=0)
-    loss = CrossEntropy(torch.zeros(4, len(y)), y, torch.ones_like(y), held_out)
+    loss = CrossEntropy(torch.zeros(4, 1, len(y)), y[None], torch.ones_like(y), held_out)
     return oracle, *oracle.boost(loss, (0.5 - y) * ~held_out)
 
 

@@ -153,10 +153,8 @@ def test_threads_share_a_model_that_is_in_training_mode():
 def test_a_one_dimensional_layer_keeps_its_channels():
     model = nn.Sequential(nn.AvgPool1d(2), nn.Flatten(), nn.AdaptiveAvgPool1d(1))
     series = SMALL.x[:, :, None].expand(-1, -1, 6)
-    by_call = quick(model, series, features=lambda x: x[:, :, 0])
-    torch.testing.assert_close(
-        quick(model, series, features="0")(series), by_call(series), atol=1e-4, rtol=0
-    )
+    by_call = quick(model, series, features=lambda x: model[0](x).mean(2))
+    torch.testing.assert_close(quick(model, series, features="0")(series), by_call(series))
 
 
 def test_the_predictor_takes_the_batches_that_it_was_fitted_on():

@@ -92,7 +92,7 @@ def test_torch_export_with_any_batch_size(options):
 @pytest.mark.parametrize("options", [{"groups": quadrants}, {"hypotheses": Trees(count=4)}])
 def test_onnx_agrees_with_onnxruntime(options, tmp_path):
     omni, program = exported(**options)
-    assert len(omni.head.terms)
+    assert len(omni.head.terms[-1].atoms)
     torch.onnx.export(program, f=tmp_path / "omni.onnx", verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "omni.onnx")
     for rows in (1, 3000):
