@@ -171,10 +171,11 @@ def test_a_crash_while_saving_leaves_the_old_file_whole(path, monkeypatch, step)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
-def test_a_file_of_version_2_still_opens():
-    """It holds every kind of term: curves, level effects, a ridge, a network and a forest."""
-    expected = json.loads((SAVED / "v2.json").read_text())
-    omni = ot.load(SAVED / "v2.safetensors")
+@pytest.mark.parametrize("name", ["v2", "v2-classes", "v2-labels"])
+def test_a_file_of_version_2_still_opens(name):
+    """Each holds every kind of term: curves, level effects, a ridge, a network and a forest."""
+    expected = json.loads((SAVED / f"{name}.json").read_text())
+    omni = ot.load(SAVED / f"{name}.safetensors")
     found = omni(expected["x"], scores=expected["scores"])
     torch.testing.assert_close(found, torch.tensor(expected["preds"]), atol=1e-5, rtol=0)
     assert omni.summary == expected["summary"]
