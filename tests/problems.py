@@ -63,3 +63,22 @@ def factory(features):
 
 def quadrants(x):
     return torch.stack([(x[:, 1] * x[:, 2]) > 0, x[:, 3] > 0.5], dim=1)
+
+
+ANIMALS = ["owl", "cat", "emu"]
+
+
+def animals(rows, seed=0):
+    """Three features, a class that follows them, and three labels that do."""
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(rows, 3, generator=generator)
+    classes = torch.multinomial((2 * x).softmax(1), 1, generator=generator)[:, 0]
+    return x, classes, torch.bernoulli((2 * x).sigmoid(), generator=generator)
+
+
+def tilted():
+    """A model of `animals` that is too sure of the first, and blind to the last."""
+    model = torch.nn.utils.skip_init(torch.nn.Linear, 3, 3)
+    weight = torch.diag(torch.tensor([5.0, 2.0, 0.0]))
+    model.load_state_dict({"weight": weight, "bias": torch.tensor([1.0, 0.0, 0.0])})
+    return model.requires_grad_(False)

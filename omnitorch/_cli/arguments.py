@@ -15,8 +15,10 @@ network is first trained on rows of its own.
 Any key of the config is also an option. The common ones:
   --config FILE              a YAML config; later options override it
   --data.path FILE           the table: CSV, TSV, JSON Lines, .xlsx or Parquet
-  --data.target COL          the outcome column
-  --data.score COL           an existing model's predictions
+  --task TASK                binary (default), multiclass or multilabel; short for --data.task
+  --data.target COL          the outcome column; for multilabel, [COL,...]
+  --data.score COL           an existing model's predictions; for k outputs, [COL,...]
+  --data.classes [NAME,...]  the class of each score column, unless they are named after them
   --data.scale SCALE         what the scores are: probs, percent or logits
   --data.weight COL          row weights
   --data.ids COL             who each row is about; one id stays in one split
@@ -128,12 +130,24 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="FP:FN",
         help="add a 0/1 decision for these costs of a false positive and a false negative, each "
-        "a number or a column; may be repeated",
+        "a number or a column; may be repeated. With several labels, each gets a decision",
+    )
+    parser.add_argument(
+        "--cost-table",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="for several classes, add the cheapest action: a table with a column `action`, and "
+        "a column of costs for each class; may be repeated",
     )
     parser.add_argument(
         "--score",
+        action="append",
+        default=[],
         metavar="COL",
-        help="the base model's scores, for a predictor that was fitted in Python with scores=",
+        help="the base model's scores, for a predictor that was fitted in Python with scores=; "
+        "repeat it for each class or label",
     )
     parser.add_argument(
         "--keep",

@@ -4,30 +4,35 @@ import copy
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from tqdm import trange
 
 from omnitorch._core import generator_for
 from omnitorch._lightning import Split
 from omnitorch._oracles import Perceptron
+from omnitorch.typing import Task
 
 _ROWS_PER_STEP = 256
 _CHECK_EVERY = 25
 _PATIENCE = 10  # Checks without a gain.
 
 
-def untrained(width: int, seed: int) -> Perceptron:
-    return Perceptron.random([width, 128, 128], generator=generator_for(seed, 0))
+def untrained(width: int, outputs: int, seed: int) -> Perceptron:
+    return Perceptron.random([width, 128, 128], generator=generator_for(seed, 0), outputs=outputs)
 
 
-def train(network: Perceptron, rows: Split, seed: int, *, steps: int, stop_early: bool) -> None:
+def train(
+    network: Perceptron, rows: Split, seed: int, *, task: Task, steps: int, stop_early: bool
+) -> None:
     """Adam on the log-loss. To stop early, an eighth of the rows are watched, not trained on."""
-    weights = torch.ones_like(rows.y) if rows.weights is None else rows.weights
+    weights = torch.ones(len(rows.y)) if rows.weights is None else rows.weights
     weights = weights / weights.mean()
 
     def loss(chosen: Tensor | slice) -> Tensor:
-        logits = network(rows.x[chosen])[:, 0]
-        return binary_cross_entropy_with_logits(logits, rows.y[chosen], weights[chosen])
+        logits, y = network(rows.x[chosen]), rows.y[chosen]
+        if task == "multiclass":
+            return (cross_entropy(logits, y, reduction="none") * weights[chosen]).mean()
+        return binary_cross_entropy_with_logits(logits, y.view_as(logits), weights[chosen, None])
 
     watched = min(max(len(rows.y) // 8, 1), 20_000) if stop_early else 0
     generator = generator_for(seed, 1)

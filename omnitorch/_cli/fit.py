@@ -26,6 +26,7 @@ from omnitorch.hypotheses import MLP, Linear, Stumps, Trees
 
 _Class = MLP | Linear | Stumps | Trees
 _CONFIG = "config.yaml"
+_SHORT_FLAGS = {"--full-help": "--help", "--task": "--data.task"}
 _TRAINER_DEFAULTS = {"max_epochs": 12, "default_root_dir": "runs", "enable_model_summary": False}
 
 
@@ -100,7 +101,7 @@ def run(arguments: argparse.Namespace) -> None:
     options, inputs = inline_configs(arguments.options)
     try:
         with quiet_lightning():
-            _fit(_parse(["--help" if o == "--full-help" else o for o in options]), inputs)
+            _fit(_parse(list(map(_spelt_out, options))), inputs)
     except (MisconfigurationException, RuntimeError, ImportError) as error:
         # How Lightning refuses a setting: a monitor that is not logged, a logger not installed.
         # The same types from anywhere else are faults, and keep their traceback.
@@ -111,6 +112,11 @@ def run(arguments: argparse.Namespace) -> None:
     finally:
         if dist.is_available() and dist.is_initialized():
             dist.destroy_process_group()
+
+
+def _spelt_out(option: str) -> str:
+    flag, equals, value = option.partition("=")
+    return _SHORT_FLAGS.get(flag, flag) + equals + value
 
 
 def _parse(options: list[str]) -> _Command:

@@ -12,9 +12,11 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm, TQDMProgressBar
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from torch import Tensor
 
 from omnitorch._cli import base_network
 from omnitorch._cli.figures import before_and_after, figures, what_the_fit_found
+from omnitorch._core import likelihood_for
 from omnitorch._lightning import (
     OmniDataModule,
     OmniModule,
@@ -24,6 +26,7 @@ from omnitorch._lightning import (
     ranks_of,
 )
 from omnitorch._messages import TableError, note
+from omnitorch.typing import Task
 
 _SMALLEST_SPLIT = 20
 _PURPOSES: dict[SplitName, str] = {
@@ -76,6 +79,10 @@ class StopWhenFinished(Callback):
             trainer.should_stop = True
 
 
+def _varies(y: Tensor) -> bool:
+    return bool((y != y[:1]).any())
+
+
 class Job(OmniDataModule):
     """The rows of the fit. Without scores, it trains a base network when the Trainer starts.
 
@@ -100,28 +107,32 @@ class Job(OmniDataModule):
         self.options: dict[str, Any] = (
             table.options | options | ({} if on_matrix else {"features": None})
         )
+        self.task: Task = self.options.get("task", "binary")
         self.training: dict[str, Any] = {"steps": base_steps, "stop_early": stop_early}
         self.network = None
         if "model" not in self.options:
             if not x.shape[1]:
                 raise TableError("a base network needs a column of numbers or of common labels")
-            self.network = self.options["model"] = base_network.untrained(x.shape[1], seed)
+            self.network = self.options["model"] = base_network.untrained(
+                x.shape[1], y.shape[1:].numel(), seed
+            )
         self._check_sizes()
         self.module = OmniModule(**self.options, seed=seed)
 
     def _check_sizes(self) -> None:
         outcomes = {name: self.table.split(name).y for name in _PURPOSES}
         total = sum(map(len, outcomes.values()))
-        if len(torch.cat(list(outcomes.values())).unique()) < 2:
+        if not _varies(torch.cat(list(outcomes.values()))):
             raise TableError("the target holds a single class: every row has the same outcome")
         needed: list[SplitName] = ["train"] if self.network is None else ["base", "train"]
         for name in needed:
             y = outcomes[name]
-            if len(y) < _SMALLEST_SPLIT or not 0 < y.sum() < len(y):
+            if len(y) < _SMALLEST_SPLIT or not _varies(y):
+                positive = f", {int(y.sum()):,} of them positive" if y.ndim == 1 else ""
                 raise TableError(
-                    f"too few rows: {len(y):,} of {total:,} are left to {_PURPOSES[name]}, "
-                    f"{int(y.sum()):,} of them positive, and it takes {_SMALLEST_SPLIT} with both "
-                    "outcomes; see data.base_fraction and data.test_fraction"
+                    f"too few rows: {len(y):,} of {total:,} are left to {_PURPOSES[name]}"
+                    f"{positive}, and it takes {_SMALLEST_SPLIT} with different outcomes; "
+                    "see data.base_fraction and data.test_fraction"
                 )
         uses = [f"{len(y):,} {_PURPOSES[name]}" for name, y in outcomes.items() if len(y)]
         note(f"of {total:,} rows, {', '.join(uses)}")
@@ -131,11 +142,20 @@ class Job(OmniDataModule):
             return
 
         def trained() -> dict[str, Any]:
-            base_network.train(network, self.table.split("base"), self.seed, **self.training)
+            base_network.train(
+                network, self.table.split("base"), self.seed, task=self.task, **self.training
+            )
             return network.state_dict()
 
         # One rank trains, since machines that differ would end with networks that differ.
         network.load_state_dict(ranks_of(self.trainer).first(trained))
+
+    def _base_probs(self, x: Tensor) -> Tensor:
+        with torch.no_grad():
+            scores = self.options["model"](x).double().T
+        likelihood, given = likelihood_for(self.task), self.options.get("output") == "probs"
+        probs = likelihood.normalize(scores) if given else likelihood.probs(scores)
+        return probs.T.nan_to_num(1 / len(scores))  # if every class has the probability 0
 
     def finish(self, trainer: Trainer, output: Path) -> None:
         """Save the predictor, print its summary, and print and log its test figures."""
@@ -146,10 +166,8 @@ class Job(OmniDataModule):
         print(f"{what_the_fit_found(predictor.summary)}\n")
         test = self.table.split("test")
         if len(test.y) and (test.weights is None or test.weights.any()):
-            with torch.no_grad():
-                scores = self.options["model"](test.x)[:, 0].double()
             tests = self.table.options["features"](test.x)
-            before = figures(scores if self.network is None else scores.sigmoid(), test, tests)
+            before = figures(self._base_probs(test.x).view_as(test.y), test, tests)
             rows: Any = test.x if self.on_matrix else self.table._encoded("test")
             after = figures(predictor(rows).double(), test, tests)
             print(f"{before_and_after(before, after, len(test.y))}\n")

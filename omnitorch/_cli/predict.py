@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from tqdm import tqdm
 
 import omnitorch as ot
 from omnitorch._cli.arguments import UsageError
+from omnitorch._cli.decisions import Answers
 from omnitorch._data import numbering
 from omnitorch._frames import Category, Encoder
 from omnitorch._messages import TableError, counted, note, quoted
@@ -22,6 +22,7 @@ from omnitorch._tables import (
     check_output,
     fold,
     locate,
+    pair_scores,
     read_chunks,
     read_numbers,
     write_table,
@@ -30,53 +31,30 @@ from omnitorch._tables import (
 _MATRIX_CELLS = 2**22  # The most numbers that are encoded at once.
 
 
-@dataclass(frozen=True)
-class _Cost:
-    """A number, or the name of a column that holds one for each row."""
-
-    text: str
-
-    @property
-    def number(self) -> float | None:
-        try:
-            number = float(self.text)
-        except ValueError:
-            return None
-        if not 0 <= number < np.inf:
-            raise UsageError(f"--cost: {quoted(self.text)} is not a finite number of 0 or more")
-        return number
-
-    def of(self, table: Table) -> float | torch.Tensor:
-        if (number := self.number) is not None:
-            return number
-        costs = read_numbers(table, self.text)
-        table.refuse(self.text, ~np.isfinite(costs) | (costs < 0), "is not a cost of 0 or more")
-        return torch.tensor(costs)
-
-
 def run(arguments: Namespace) -> None:
     if arguments.output:
-        check_output(arguments.output, [locate(arguments.table), arguments.predictor])
+        inputs = [locate(arguments.table), arguments.predictor, *arguments.cost_table]
+        check_output(arguments.output, inputs)
     write_table(_predictions(arguments), arguments.output)
     if arguments.output:
         note(f"wrote {arguments.output}")
 
 
 def _predictions(arguments: Namespace) -> Iterator[pa.Table]:
-    costs = {f"decision_{fp}_{fn}": (_Cost(fp), _Cost(fn)) for fp, fn in arguments.cost}
-    cost_columns = [cost.text for pair in costs.values() for cost in pair if cost.number is None]
     check_file(arguments.predictor)
     predictor = ot.load(arguments.predictor)
+    answers = Answers(predictor, arguments)
     encoder, scored = _encoder_of(predictor), _score_columns(predictor, arguments.score)
     matrix, flat = encoder.matrix, predictor.viewer.frames is None
     fields = [*(matrix.fields if matrix else ()), *encoder.groups, *encoder.categories]
     categories = {field.name: field for field in fields if type(field) is Category}
     settled = predictor.viewer.settled
-    width = 1 + (matrix.edges[-1] if matrix else 0) + (settled.features if settled else 0)
+    width = (matrix.edges[-1] if matrix else 0) + (settled.features if settled else 0)
+    width += len(predictor.classes or [None])
     unseen = dict.fromkeys(categories, 0)
     chunks = read_chunks(
         arguments.table,
-        [*encoder.names, *scored, *cost_columns, *(arguments.keep or [])],
+        [*encoder.names, *scored, *answers.reads, *(arguments.keep or [])],
         others=arguments.keep is None,
         encoding=arguments.encoding,
         decimal=arguments.decimal,
@@ -89,18 +67,13 @@ def _predictions(arguments: Namespace) -> Iterator[pa.Table]:
                 with numbering(range(table.first_row, table.first_row + len(table))):
                     rows: Any = encoder.encode(source)
                     scores = [_scores(table, name, predictor.viewer.output) for name in scored]
-                    probs = predictor(rows.tensor if flat else rows, *scores)
-                columns = [probs]
-                for fp, fn in costs.values():
-                    loss = ot.losses.CostSensitive(fp.of(table), fn.of(table))
-                    columns.append(loss.best_response(probs).to(torch.int8))
+                    given = torch.stack(scores, dim=1) if scores else None
+                    probs = predictor(rows.tensor if flat else rows, given)
+                titles, columns = zip(*answers.columns(probs, table), strict=True)
                 kept = table.names if arguments.keep is None else map(table.find, arguments.keep)
                 cells = table.cells.select(list(dict.fromkeys(kept)))
-                names = names or [_free(n, cells.column_names) for n in ("probability", *costs)]
-                yield pa.table(
-                    [*cells.columns, *(column.numpy() for column in columns)],
-                    names=[*cells.column_names, *names],
-                )
+                names = names or [_free(n, cells.column_names) for n in titles]
+                yield pa.table([*cells.columns, *columns], names=[*cells.column_names, *names])
                 for name, field in categories.items():
                     unseen[name] += int((field.codes_of(field.read(source)) < 0).sum())
                 progress.update(len(table))
@@ -117,13 +90,14 @@ def _encoder_of(predictor: ot.Predictor) -> Encoder:
     return Encoder([], matrix=predictor._matrix())
 
 
-def _score_columns(predictor: ot.Predictor, name: str | None) -> list[str]:
+def _score_columns(predictor: ot.Predictor, names: list[str]) -> list[str]:
     needed = predictor.viewer.has_base and predictor.viewer.model is None
-    if needed and name is None:
+    if needed and not names:
         raise UsageError("the predictor was fitted with scores=: name their column with --score")
-    if name is not None and not needed:
+    if names and not needed:
         raise UsageError("--score is only for a predictor that was fitted in Python with scores=")
-    return [] if name is None else [name]
+    classes = predictor.classes
+    return names[-1:] if classes is None else pair_scores(names, classes, "--score")
 
 
 def _scores(table: Table, name: str, output: str) -> torch.Tensor:

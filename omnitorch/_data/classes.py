@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product, takewhile
-from typing import Any, get_args
+from typing import Any
 
 from omnitorch._frames import Frame, is_frame
 from omnitorch._messages import listed, quoted
@@ -16,13 +16,6 @@ TASK_ADVICE = (
 )
 ORDER_ADVICE = "pass classes=, with a name for each of the model's columns in their order"
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
-
-
-def check_task(task: Any) -> Task:
-    if not isinstance(task, str) or task not in get_args(Task):
-        raise ValueError(f'task must be "binary", "multiclass" or "multilabel", got {task!r}')
-    checked: Any = task
-    return checked
 
 
 def as_classes(classes: Any, task: Task) -> list[ClassName] | None:

@@ -1,7 +1,6 @@
 """The containers that data may come in. They cut it into batches, and check none."""
 
 import itertools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from torch.utils import data as td
 
 from omnitorch._core import Ranks
 from omnitorch._data import layouts, loaders
+from omnitorch._data.items import is_batch, is_row
 from omnitorch._data.layouts import Batch
 from omnitorch._frames import EncodedFrame, Frame
 from omnitorch.typing import Task
@@ -142,7 +142,7 @@ class Stream:
             first = list(itertools.islice(items, 1))
             items = itertools.chain(first, items)
             batched = isinstance(data, td.DataLoader) and data.batch_sampler is not None
-            if first and not batched and layouts.is_row(first[0], self.task):
+            if first and not batched and is_row(first[0], self.task):
                 while rows := list(itertools.islice(items, _OTHER_ROWS)):
                     yield td.default_collate(rows)
             else:
@@ -171,7 +171,7 @@ def collection_of(data: Any, task: Task) -> Indexed | Stream:
             f"not a {type(data).__name__}"
         )
     if not isinstance(data, Iterable):  # it has rows by number
-        batched = len(data) and not loaders.tensors_of(data) and _holds_batches(data, task)
+        batched = len(data) and not loaders.tensors_of(data) and is_batch(data[0], task)
         data = td.DataLoader(data, batch_size=None if batched else _OTHER_ROWS)
     rows = loaders.row_numbers(data) if isinstance(data, td.DataLoader) else None
     if rows is None:
@@ -184,12 +184,6 @@ def collection_of(data: Any, task: Task) -> Indexed | Stream:
 
 def _is_collection(data: Any) -> bool:
     return isinstance(data, Iterable) or (hasattr(data, "__getitem__") and hasattr(data, "__len__"))
-
-
-def _holds_batches(dataset: Any, task: Task) -> bool:
-    first = dataset[0]
-    several = math.prod(layouts.target_shape(layouts.parts_of(first)["target"])) > 1
-    return several and not layouts.is_row(first, task)
 
 
 def _as_index(rows: Tensor) -> Tensor | slice:

@@ -16,7 +16,6 @@ from omnitorch._data.inputs import as_inputs
 from omnitorch._data.targets import TargetReader
 from omnitorch._frames import Frame, RowOrder, hash_ids
 from omnitorch._messages import TableError
-from omnitorch.typing import Task
 
 _KEYS = {
     "target": ("labels", "label", "target", "targets", "y"),
@@ -118,7 +117,7 @@ def split_batch(
             raise
         raise ValueError(f"{error}; {TUPLE_ADVICE}") from None
     batch = Batch(x, target, **others)
-    checks.same_length(**_leaves(batch.x, "x"), **dict(list(batch._asdict().items())[1:]))
+    checks.same_length(**leaves_of(batch.x, "x"), **dict(list(batch._asdict().items())[1:]))
     return batch
 
 
@@ -173,59 +172,22 @@ def is_column(values: Any) -> bool:
     return bool(shape) and shape[1:] in ((), (1,))
 
 
-def is_row(raw: Any, task: Task) -> bool:
-    """Whether an iterable's item is one row, rather than a batch."""
-    parts = parts_of(raw)
-    target = parts["target"]
-    shape = target_shape(target)
-    if len(shape) != 1 or task == "multilabel":
-        return len(shape) <= (task == "multilabel")
-    if shape != (1,):
-        if task == "binary" or not _is_one_hot(target):
-            return False
-        if checks.convert(target, "target").is_floating_point():
-            return True
-    # A label of shape (1,), or a one-hot one, is a batch only if the inputs have that first axis.
-    leaves = _leaves(as_inputs(parts["x"]), "x").values()
-    if shape != (1,) and isinstance(parts["x"], str):
-        return True
-    return any(_length(leaf) != shape[0] or getattr(leaf, "ndim", 0) == 1 for leaf in leaves)
-
-
-def target_shape(target: Any) -> tuple[int, ...]:
-    if isinstance(target, list | tuple):
-        return (len(target), *(target_shape(target[0]) if target else ()))
-    return tuple(target.shape if hasattr(target, "shape") else np.shape(target))
-
-
-def _is_one_hot(target: Any) -> bool:
-    try:
-        values = checks.convert(target, "target")
-    except ValueError:
-        return False
-    return bool(values.count_nonzero() == 1 and values.sum() == 1)
-
-
-def _length(leaf: Any) -> int:
-    return leaf.shape[0] if hasattr(leaf, "shape") else len(leaf)
-
-
 def _holds_inputs(x: Any) -> bool:
     """Whether this is a tuple of inputs, rather than one input with a text for each row."""
     return isinstance(x, tuple | list) and bool(x) and not isinstance(x[0], str | bytes)
 
 
-def _leaves(x: Any, name: str) -> dict[str, Any]:
+def leaves_of(x: Any, name: str) -> dict[str, Any]:
     """The inputs that have rows, by name."""
     if isinstance(x, Mapping) or _holds_inputs(x):
         items = x.items() if isinstance(x, Mapping) else enumerate(x)
-        return {k: v for key, part in items for k, v in _leaves(part, f"{name}[{key!r}]").items()}
+        return {k: v for key, part in items for k, v in leaves_of(part, f"{name}[{key!r}]").items()}
     return {name: x} if isinstance(x, tuple | list) or len(getattr(x, "shape", ())) else {}
 
 
 def can_take(batch: Batch) -> bool:
     """Whether `take` knows where the rows are. It does not in an object such as a graph."""
-    return batch.x is None or bool(_leaves(batch.x, "x"))
+    return batch.x is None or bool(leaves_of(batch.x, "x"))
 
 
 def take(x: Any, rows: Tensor | slice) -> Any:
@@ -248,7 +210,7 @@ def take(x: Any, rows: Tensor | slice) -> Any:
 
 def signature(batches: list[Batch]) -> str:
     """A digest of the batches' content."""
-    leaves = [leaf for batch in batches for leaf in _leaves(batch._asdict(), "").values()]
+    leaves = [leaf for batch in batches for leaf in leaves_of(batch._asdict(), "").values()]
     leaves = [
         checks.convert(own, "x") if checks.is_sparse(own, tensors=True) else own for own in leaves
     ]

@@ -18,6 +18,7 @@ from omnitorch._frames.column import (
     as_labels,
     as_numbers,
     measurements,
+    refuse,
     spelling,
 )
 from omnitorch._messages import listed
@@ -25,6 +26,7 @@ from omnitorch._messages import listed
 MISSING = "(missing)"
 CALENDAR = ("weekday", "month", "hour")
 PERIODS = ("day", "month", "quarter", "year")
+_LARGEST_FLOAT = float(np.finfo(np.float32).max)
 _BITS = {"false": "0", "true": "1"}
 _LEADING_ZEROS = re.compile(r"^0+(?=\d+$)")
 
@@ -42,6 +44,17 @@ class Score:
     def __post_init__(self) -> None:
         if self.scale not in get_args(Scale):
             raise ValueError(f"scale must be one of {listed(get_args(Scale))}, not {self.scale!r}")
+
+
+@dataclass(frozen=True)
+class Logit(Score):
+    """A score that stays a logit, since a class's has no probability without the others'."""
+
+    def read(self, source: Source) -> np.ndarray:
+        column = source.column(self.name, "number")
+        values = as_numbers(column, self.name).astype(np.float64)
+        refuse(column, self.name, np.isnan(values), "is not a score")
+        return values.clip(-_LARGEST_FLOAT, _LARGEST_FLOAT)
 
 
 @dataclass(frozen=True)
@@ -208,6 +221,7 @@ Coded = Category | Bands
 Field = Score | Numeric | Coded
 _KINDS: dict[str, type[Field]] = {
     "score": Score,
+    "logit": Logit,
     "number": Scaled,
     "plain": Number,
     "calendar": Calendar,

@@ -1,4 +1,4 @@
-"""A table's columns as one float matrix: the score, then group indicators, then features.
+"""A table's columns as one float matrix: the scores, then group indicators, then features.
 
 It is the ``x`` of `TableDataModule`, and what the command line's base network reads.
 """
@@ -11,7 +11,15 @@ from typing import Any, Self
 import numpy as np
 
 from omnitorch._frames.column import Source
-from omnitorch._frames.fields import Bands, Category, Scaled, Score, field_from_json, field_to_json
+from omnitorch._frames.fields import (
+    Bands,
+    Category,
+    Logit,
+    Scaled,
+    Score,
+    field_from_json,
+    field_to_json,
+)
 from omnitorch._messages import TableError, quoted
 
 VERSION = 1
@@ -29,7 +37,7 @@ def width_of(field: MatrixField) -> int:
 
 @dataclass(frozen=True)
 class Matrix:
-    score: list[MatrixField]  # One field or none.
+    score: list[MatrixField]  # A field for each output, or none.
     groups: list[MatrixField]
     features: list[MatrixField]
 
@@ -62,7 +70,9 @@ class Matrix:
     def encode(self, source: Source) -> np.ndarray:
         x = np.zeros((len(source), self.edges[-1]), dtype=np.float32)
         for field, start in self.placed:
-            if isinstance(field, Score):
+            if isinstance(field, Logit):
+                x[:, start] = field.read(source)
+            elif isinstance(field, Score):
                 x[:, start] = source.scores(field.name, field.scale)
             elif isinstance(field, Scaled):
                 (values,) = field.read(source)

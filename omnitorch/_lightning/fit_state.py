@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from lightning import LightningModule, Trainer
 
-from omnitorch._core import ALONE, Ranks, digest, generator_for, pack, unpack
-from omnitorch._data import Rows, as_classes, check_task
+from omnitorch._core import ALONE, Ranks, check_task, digest, generator_for, pack, unpack
+from omnitorch._data import Rows, as_classes
 from omnitorch._fit import AnchoredGame, game_from_version_1, held_out_figures, predictor_of
 from omnitorch._messages import listed
 from omnitorch._predictor import ModelAdapter, Predictor

@@ -10,12 +10,12 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
-from omnitorch._core import likelihood_for, seeded, together
+from omnitorch._core import seeded, together
 from omnitorch._data import Batch, View, map_tensors, read_batches, split_batch
 from omnitorch._lightning.callback import APCALCallback, log_figures
 from omnitorch._lightning.datamodule import USAGE, OmniDataModule, OpaqueBatch
 from omnitorch._lightning.fit_state import FitState, ranks_of
-from omnitorch._lightning.loader_figures import LoaderFigures, unpadded_rows
+from omnitorch._lightning.loader_figures import LoaderFigures, base_probs, unpadded_rows
 from omnitorch._oracles import NeuralOracle
 from omnitorch._predictor import ModelAdapter, Predictor, in_chunks, read_rows, score_batch
 from omnitorch.typing import (
@@ -178,7 +178,7 @@ class OmniModule(LightningModule):
             with self._in_float32():
                 for sums, parts in zip(self._loader_figures, self._validation, strict=False):
                     for view, target, weights in parts:
-                        sums.add(self._predict(view), target, weights, view.groups)
+                        sums.add(self._predict(view), view, target, weights)
 
     def test_step(self, batch: _StepBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
         opened = self._open(batch, labelled=True)
@@ -187,9 +187,7 @@ class OmniModule(LightningModule):
         with self._in_float32():
             adapter = self._adapter()
             view, target, weights = score_batch(adapter, opened, adapter.target_reader())
-            self._loader_figures[dataloader_idx].add(
-                self._predict(view), target, weights, view.groups
-            )
+            self._loader_figures[dataloader_idx].add(self._predict(view), view, target, weights)
 
     def predict_step(
         self, batch: _StepBatch, batch_idx: int = 0, dataloader_idx: int = 0
@@ -228,9 +226,7 @@ class OmniModule(LightningModule):
 
     def _predict(self, view: View) -> Tensor:
         if self._fit_state.predictor is None:
-            if view.logits.shape[1:] == (0,):
-                raise RuntimeError(f"without a model, the classes come from a fit: run {USAGE}")
-            return likelihood_for(self._fit_state.task).normalize(view.logits.sigmoid().t()).t()
+            return base_probs(view, self._fit_state.task)
         head = self._fit_state.predictor.head
         return in_chunks(head, view, head)
 
@@ -258,9 +254,8 @@ class OmniModule(LightningModule):
     def _start_figures(self, loaders: Any) -> None:
         if self.trainer.state.fn != TrainerFn.FITTING:
             loaders = CombinedLoader(loaders, "sequential").flattened
-        self._loader_figures = [
-            LoaderFigures(ranks_of(self.trainer), unpadded_rows(one)) for one in loaders
-        ]
+        shared = self._adapter(), self._fit_state.losses, ranks_of(self.trainer)
+        self._loader_figures = [LoaderFigures(*shared, unpadded_rows(one)) for one in loaders]
 
     def _log_figures(self, stage: str) -> None:
         loaders, self._loader_figures = self._loader_figures, []

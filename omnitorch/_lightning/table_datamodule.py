@@ -10,31 +10,32 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, StackDataset, TensorDataset
 
-from omnitorch._core import Columns
+from omnitorch._core import Columns, check_task
+from omnitorch._data import as_classes
 from omnitorch._frames import (
     BLANKS,
     Column,
     EncodedFrame,
     Encoder,
+    Logit,
     Matrix,
     Scale,
-    Score,
     apart,
     hash_ids,
 )
 from omnitorch._messages import TableError, quoted
 from omnitorch._predictor import Predictor
 from omnitorch._tables import (
+    OutcomeColumns,
     Table,
     TableSource,
     learn_encoder,
     other_columns,
-    read_outcomes,
-    read_scores,
     read_table,
     read_weights,
+    split_rows,
 )
-from omnitorch.typing import FilePath
+from omnitorch.typing import ClassName, FilePath, Task
 
 Names = list[str] | str | None
 SplitName = Literal["base", "train", "test"]
@@ -51,6 +52,7 @@ class _Loaded(NamedTuple):
     splits: dict[str, Split]
     encoded: dict[str, EncodedFrame]
     ids: dict[str, Tensor]
+    classes: list[ClassName] | None
 
 
 def _names(names: Names) -> list[str]:
@@ -60,14 +62,18 @@ def _names(names: Names) -> list[str]:
 class TableDataModule(LightningDataModule):
     """A table as batches: pairs (x, y) or, with a weight column, dicts of x, y and weights.
 
-    A row of x holds the score as a probability, the group indicators, and the features. The rows
-    are split at random, with each outcome in the same proportion in every split. Dates, and all but
-    the 100 commonest levels of a category, are not in x: to learn from those, fit on a frame.
+    A row of x holds the scores, the group indicators, and the features. With several classes or
+    labels, a row of y has a 0 or a 1 for each. The rows are split at random, with each outcome in
+    the same proportion in every split. Dates, and all but the 100 commonest levels of a category,
+    are not in x: to learn from those, fit on a frame.
 
     Args:
         path: A CSV, TSV, gzip or Parquet file, or omnitorch:adult for the bundled Adult table.
-        target: The outcome column.
-        score: A column of an existing model's predictions, for rows that it was not trained on.
+        target: The outcome column, or a column for each of several labels.
+        task: Whether the outcome is binary, one of several classes, or several labels.
+        classes: The classes, in the order of the score columns unless those are named after them.
+        score: A column of an existing model's predictions, for rows that it was not trained on;
+            or a column for each class or label.
         scale: What the scores are.
         weight: A column of row weights.
         ids: A column that says who or what each row is about. It is no feature, and the rows
@@ -89,9 +95,11 @@ class TableDataModule(LightningDataModule):
     def __init__(
         self,
         path: FilePath,
-        target: str,
+        target: str | list[str],
         *,
-        score: str | None = None,
+        task: Task = "binary",
+        classes: list[str | int] | None = None,
+        score: Names = None,
         scale: Scale = "probs",
         weight: str | None = None,
         ids: str | None = None,
@@ -108,20 +116,26 @@ class TableDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if score is not None:
+        positive = None if positive is None else str(positive)
+        self._outcome = OutcomeColumns(
+            check_task(task),
+            _names(target),
+            _names(score),
+            scale,
+            as_classes(classes, task),
+            positive,
+        )
+        if self._outcome.scores:
             base_fraction = 0.0
         if not (min(test_fraction, base_fraction) >= 0 and test_fraction + base_fraction < 1):
             raise ValueError(
                 "test_fraction and base_fraction must be 0 or more and add up to less than 1, "
                 f"not {test_fraction} and {base_fraction}"
             )
-        self._path, self._target, self._weight = path, target, weight
-        self._ids = ids
-        self._score = None if score is None else Score(score, scale)
+        self._path, self._weight, self._ids = path, weight, ids
         self._groups, self._categorical = _names(groups), _names(categorical)
         self._features = None if features is None else _names(features)
         self._ignore = _names(ignore)
-        self._positive = None if positive is None else str(positive)
         self._fractions = {"test": test_fraction, "base": base_fraction}
         self._reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
         self._batch_size, self._seed = batch_size, seed
@@ -157,14 +171,20 @@ class TableDataModule(LightningDataModule):
     def options(self) -> dict[str, Any]:
         """The arguments with which `fit` or `OmniModule` find the parts of x.
 
-        They are ``features`` and ``groups`` and, with a score column, ``model`` and ``output``.
+        They are ``features`` and ``groups``; with scores, ``model`` and ``output``; and with
+        several classes or labels, ``task`` and ``classes``.
         """
         score, groups, width = self._matrix.edges
         options: dict[str, Any] = {
             "features": Columns(score if width > score else 0, width),
             "groups": Columns(score, groups) if groups > score else None,
         }
-        return options | ({"model": Columns(0, 1), "output": "probs"} if score else {})
+        if score:
+            logits = isinstance(self._matrix.score[0], Logit)
+            options |= {"model": Columns(0, score), "output": "logits" if logits else "probs"}
+        if self._outcome.task != "binary":
+            options |= {"task": self._outcome.task, "classes": self._loaded.classes}
+        return options
 
     def encode(self, path: FilePath) -> Tensor:
         """Another table's rows as x, in order. Columns are matched by name."""
@@ -190,30 +210,29 @@ class TableDataModule(LightningDataModule):
     @cached_property
     def _loaded(self) -> _Loaded:
         roles = [
-            self._target,
+            *self._outcome.targets,
             *_names(self._weight),
             *_names(self._ids),
-            *_names(self._score.name if self._score else None),
+            *self._outcome.scores,
         ]
         inputs = [*self._groups, *(self._features or [])]
         wanted = [*roles, *inputs, *self._ignore, *self._categorical]
         rows = read_table(self._path, wanted, others=self._features is None, **self._reading)
-        if rows.find(self._target) in map(rows.find, roles[1:] + inputs):
-            raise TableError(f"the target {quoted(self._target)} cannot also have another role")
-        y = read_outcomes(rows, self._target, self._positive, "data.positive")
-        if self._score:
-            read_scores(rows, self._score.name, self._score.scale, "data.scale")
+        for target in self._outcome.targets:
+            if list(map(rows.find, roles + inputs)).count(rows.find(target)) > 1:
+                raise TableError(f"the target {quoted(target)} cannot also have another role")
+        y, classes, scores = self._outcome.read(rows)
         weights = None if self._weight is None else read_weights(rows, self._weight)
         source, ids = TableSource(rows, self._categorical), None
         if self._ids is not None:
             if rows.find(self._ids) in map(rows.find, inputs):
                 raise TableError(f"the ids {quoted(self._ids)} cannot also be a group or a feature")
             ids = apart(hash_ids(_id_column(source, self._ids)), torch.arange(len(rows)))
-        chosen = self._choose(y, ids)
+        chosen = split_rows(y, None if ids is None else ids.numpy(), self._fractions, self._seed)
         encoder = learn_encoder(
             source,
             np.concatenate([chosen["base"], chosen["train"]]),
-            score=self._score,
+            score=scores,
             groups=self._groups,
             features=self._feature_names(rows, roles),
         )
@@ -228,27 +247,13 @@ class TableDataModule(LightningDataModule):
             for name, index in chosen.items()
         }
         own = {} if ids is None else {name: ids[index] for name, index in chosen.items()}
-        return _Loaded(encoder, splits, encoded, own)
+        return _Loaded(encoder, splits, encoded, own, classes)
 
     def _feature_names(self, rows: Table, roles: list[str]) -> list[str]:
         if self._features is None:
             return other_columns(rows, roles + self._ignore)
         ignored = set(map(rows.find, self._ignore))
         return [name for name in self._features if rows.find(name) not in ignored]
-
-    def _choose(self, y: np.ndarray, ids: Tensor | None) -> dict[str, np.ndarray]:
-        """Each split's rows, in a random order. An id counts as positive if any of its rows is."""
-        generator = np.random.default_rng(self._seed % 2**64)
-        order = generator.permutation(len(y))
-        unit = np.arange(len(y)) if ids is None else np.unique(ids.numpy(), return_inverse=True)[1]
-        sizes, positive = np.bincount(unit), np.bincount(unit, y) > 0
-        units = order if ids is None else generator.permutation(len(sizes))
-        place = np.empty(len(sizes))  # From 0 to 1 among the rows with the same outcome.
-        for outcome in (False, True):
-            same = units[positive[units] == outcome]
-            place[same] = (sizes[same].cumsum() - sizes[same] / 2) / max(sizes[same].sum(), 1)
-        part = np.searchsorted(np.cumsum(list(self._fractions.values())), place[unit[order]])
-        return {name: order[part == i] for i, name in enumerate([*self._fractions, "train"])}
 
 
 def _id_column(source: TableSource, name: str) -> Column:

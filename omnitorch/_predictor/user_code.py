@@ -7,8 +7,7 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from omnitorch._core import Stored
-from omnitorch._data import check_task
+from omnitorch._core import Stored, check_task
 from omnitorch._predictor.estimators import is_classifier
 from omnitorch._predictor.fingerprints import probe
 from omnitorch._predictor.frames import FrameReader

@@ -6,14 +6,17 @@ from omnitorch._tables.header import fold
 from omnitorch._tables.numbers import read_numbers
 from omnitorch._tables.reader import ADULT, locate, read_chunks, read_table
 from omnitorch._tables.source import TableSource
+from omnitorch._tables.splitting import split_rows
 from omnitorch._tables.standard_input import STANDARD_INPUT
 from omnitorch._tables.table import Table
+from omnitorch._tables.targets import OutcomeColumns, pair_scores
 from omnitorch._tables.text import check_file, find_encoding, line_blocks
 from omnitorch._tables.writer import check_output, write_table
 
 __all__ = [
     "ADULT",
     "STANDARD_INPUT",
+    "OutcomeColumns",
     "Table",
     "TableSource",
     "check_file",
@@ -25,11 +28,13 @@ __all__ = [
     "line_blocks",
     "locate",
     "other_columns",
+    "pair_scores",
     "read_chunks",
     "read_numbers",
     "read_outcomes",
     "read_scores",
     "read_table",
     "read_weights",
+    "split_rows",
     "write_table",
 ]

@@ -12,6 +12,7 @@ from omnitorch._tables.numbers import holds_numbers, read_numbers
 from omnitorch._tables.table import Table
 
 _FEWEST_SCORES = 20
+NO_OUTCOME = ("", "nan", "na", "n/a", "#n/a", "null", "?")
 _ANSWERS = {
     **dict.fromkeys(("1", "yes", "y", "true", "t"), "1"),
     **dict.fromkeys(("0", "no", "n", "false", "f"), "0"),
@@ -28,8 +29,8 @@ def labels(table: Table, name: str) -> tuple[np.ndarray, list[str]]:
     return column.values, list(column.labels)
 
 
-def read_outcomes(table: Table, name: str, positive: str | None, option: str) -> np.ndarray:
-    """A column as 0 and 1. ``option`` is how the user would name the positive label."""
+def read_outcomes(table: Table, name: str, positive: str | None, option: str | None) -> np.ndarray:
+    """A column as 0 and 1. ``option`` is how the user would name the positive label, if at all."""
 
     def meaning(label: str) -> str:
         label = re.sub(r"^([01])[.,]0*(e[+-]?0+)?$", r"\1", label.casefold())
@@ -38,16 +39,18 @@ def read_outcomes(table: Table, name: str, positive: str | None, option: str) ->
     codes, found = labels(table, name)
     meant, inverse = np.unique(np.array(list(map(meaning, found)), object), return_inverse=True)
     codes = inverse[codes]
-    blank = np.isin(meant, ["", "nan", "na", "n/a", "#n/a", "null", "?"])
+    blank = np.isin(meant, NO_OUTCOME)
     table.refuse(name, blank[codes], "is not an outcome; fill it in or remove the row")
     commonest = np.argsort(-np.bincount(codes), kind="stable")[:2]
     usual = listed(found[int(np.argmax(inverse == code))] for code in sorted(commonest))
-    table.refuse(name, ~np.isin(codes, commonest), f"is a third outcome beside {usual}")
+    many = "; for several classes use --task multiclass" if option else ""
+    table.refuse(name, ~np.isin(codes, commonest), f"is a third outcome beside {usual}{many}")
     if positive is None:
+        advice = f"; say which of {usual} counts as 1 with {option}" if option else ""
         table.refuse(
             name,
             ~np.isin(meant, ["0", "1"])[codes],
-            f"is not 0/1, yes/no or true/false; say which of {usual} counts as 1 with {option}",
+            f"is not 0/1, yes/no or true/false{advice}",
         )
         return (meant == "1")[codes].astype(np.float64)
     chosen = meant == meaning(spelling(positive))

@@ -1,5 +1,6 @@
 """Learning an `Encoder` from a table file, with the matrix that stands for its rows as a tensor."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -47,7 +48,7 @@ def learn_encoder(
     source: TableSource,
     seen: Selection,
     *,
-    score: Score | None,
+    score: Sequence[Score] | None,
     groups: list[str],
     features: list[str],
 ) -> Encoder:
@@ -77,7 +78,7 @@ def learn_encoder(
         if fields:
             note(f"{title} features: {listed(field.name for field in fields)}")
     encoder = Encoder(
-        [], numbers, categories, matrix=Matrix([score] if score else [], [*grouped.values()], flat)
+        [], numbers, categories, matrix=Matrix([*(score or ())], [*grouped.values()], flat)
     )
     if not encoder.names:
         raise TableError("there is no score, group or feature column to predict from")

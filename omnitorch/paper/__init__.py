@@ -1,6 +1,6 @@
 """The algorithms of *Near-Optimal Algorithms for Omniprediction*, as it states them.
 
-Those that several learners share are in the packages below this one.
+All are for a binary outcome. Those that several learners share are in the packages below this one.
 
 1. Proper calibration, `ProperCalibrator`: ``paper/_proper_calibration.py``
 2. APCAL: ``_game/apcal.py``, with its step size in ``_game/online.py``

@@ -1,0 +1,113 @@
+"""The columns that ``omnitorch predict`` makes of a table's probabilities."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from omnitorch import losses
+from omnitorch._cli.arguments import UsageError
+from omnitorch._messages import TableError, listed, quoted
+from omnitorch._predictor import Predictor
+from omnitorch._tables import Table, read_numbers, read_table
+from omnitorch.losses import _decide
+
+_ACTION = "action"
+
+
+@dataclass(frozen=True)
+class _Cost:
+    """A number, or the name of a column that holds one for each row."""
+
+    text: str
+
+    @property
+    def number(self) -> float | None:
+        try:
+            number = float(self.text)
+        except ValueError:
+            return None
+        if not 0 <= number < np.inf:
+            raise UsageError(f"--cost: {quoted(self.text)} is not a finite number of 0 or more")
+        return number
+
+    def of(self, table: Table) -> float | Tensor:
+        if (number := self.number) is not None:
+            return number
+        costs = read_numbers(table, self.text)
+        table.refuse(self.text, ~np.isfinite(costs) | (costs < 0), "is not a cost of 0 or more")
+        return torch.tensor(costs)
+
+
+class _CostTable(NamedTuple):
+    actions: pa.Array
+    loss: losses.CostTable
+
+
+class Answers:
+    """The probabilities and the decisions that the options ask of a predictor.
+
+    Attributes:
+        reads: The table's columns that hold costs.
+    """
+
+    def __init__(self, predictor: Predictor, arguments: Namespace) -> None:
+        self._task, self._classes = predictor.task, predictor.classes
+        if arguments.cost and self._task == "multiclass":
+            raise UsageError("--cost is for outcomes of 0 and 1; for classes, give a --cost-table")
+        if arguments.cost_table and self._task != "multiclass":
+            raise UsageError(
+                f"--cost-table is for classes, and the task is {self._task}: use --cost"
+            )
+        self._costs = {f"decision_{fp}_{fn}": (_Cost(fp), _Cost(fn)) for fp, fn in arguments.cost}
+        self.reads = [c.text for pair in self._costs.values() for c in pair if c.number is None]
+        self._tables: dict[str, _CostTable] = {}
+        for path in arguments.cost_table:
+            if (name := f"decision_{path.name.partition('.')[0]}") in self._tables:
+                raise UsageError(f"two cost tables would both make the column {quoted(name)}")
+            self._tables[name] = _read_costs(path, self._classes or [], arguments)
+
+    def columns(self, probs: Tensor, table: Table) -> Iterator[tuple[str, Any]]:
+        yield from self._for_each_output("probability", probs)
+        if self._task == "multiclass":
+            yield "predicted_class", _as_array(self._classes or []).take(probs.argmax(1).numpy())
+        for name, (actions, loss) in self._tables.items():
+            yield name, actions.take(_decide(loss, probs, self._task).long().numpy())
+        for name, (fp, fn) in self._costs.items():
+            costs = losses.CostSensitive(fp.of(table), fn.of(table))
+            outputs = probs.reshape(len(probs), -1).T
+            decisions = torch.stack([costs.best_response(own) for own in outputs], dim=1)
+            yield from self._for_each_output(name, decisions.to(torch.int8))
+
+    def _for_each_output(self, name: str, values: Tensor) -> Iterator[tuple[str, Any]]:
+        names = [name] if self._classes is None else [f"{name}_{own}" for own in self._classes]
+        return zip(names, values.reshape(len(values), -1).T.contiguous().numpy(), strict=True)
+
+
+def _as_array(names: list[Any]) -> pa.Array:
+    return pa.array(names if len(set(map(type, names))) == 1 else list(map(str, names)))
+
+
+def _read_costs(path: Path, classes: list[Any], arguments: Namespace) -> _CostTable:
+    names = list(map(str, classes))
+    reading = {"encoding": arguments.encoding, "decimal": arguments.decimal}
+    table = read_table(path, [_ACTION, *names], **reading)
+    known = set(map(table.find, [_ACTION, *names]))
+    if len(known) <= len(names):
+        raise TableError(
+            f"{path} needs a column of its own for {_ACTION} and each of {listed(names)}"
+        )
+    actions = table.text(_ACTION).combine_chunks()
+    texts = np.array(actions.to_pylist())
+    first = np.isin(np.arange(len(texts)), np.unique(texts, return_index=True)[1])
+    table.refuse(_ACTION, (texts == "") | ~first, "is not the name of a new action")
+    costs = np.stack([read_numbers(table, name) for name in names], axis=1)
+    for name, column in zip(names, costs.T, strict=True):
+        table.refuse(name, ~np.isfinite(column), "is not a cost")
+    return _CostTable(actions, losses.CostTable(torch.tensor(costs)))
