@@ -24,6 +24,7 @@ TEST_X, TEST_Y, TEST_LABELS = animals(500, seed=1)
 NAMES, TEST_NAMES = np.array(ANIMALS)[Y], np.array(ANIMALS)[TEST_Y]
 TARGETS = {"multiclass": NAMES, "multilabel": pd.DataFrame(LABELS.numpy(), columns=ANIMALS)}
 COSTS = torch.cat([1 - torch.eye(3), torch.full((1, 3), 0.3)])
+LOSSES = {"multiclass": ot.losses.CostTable(COSTS), "multilabel": ot.losses.CostSensitive(1, 3)}
 DDP = {"strategy": "ddp", "devices": 2}
 
 
@@ -153,7 +154,7 @@ def work(rank, folder):
         rows = read_rows(adapter, (X[own], target), ranks=Ranks(rank, 2))
         found[name] = adapter.classes, rows.target
     for task, data in (("multiclass", (X, NAMES)), ("multilabel", (X[own], labels))):
-        loss = ot.losses.CostTable(COSTS) if task == "multiclass" else ot.losses.CostSensitive(1, 3)
+        loss = LOSSES[task]
         module = fitted(omni(task, losses=loss), data=data, **DDP)
         test = rows_of(TEST_X[:99], (TEST_Y if task == "multiclass" else TEST_LABELS)[:99])
         fitted(omni(task, losses=loss), data=data, max_epochs=1, **DDP).trainer.save_checkpoint(
@@ -203,4 +204,10 @@ def test_ranks_end_with_one_predictor_and_its_figures(ranks, task):
     error = ot.functional.proper_calibration_error(preds[:99], target, task=task)
     assert figures["test_log_loss"] == pytest.approx(float(log_loss), abs=1e-5)
     assert figures["test_calibration_error"] == pytest.approx(float(error), abs=0.01)
-    assert figures["test_regret"] < 0
+    base = tilted()(TEST_X[:99])
+    base = base.softmax(1) if task == "multiclass" else base.sigmoid()
+    actions = LOSSES[task].best_response(base, task=task)
+    regret = ot.functional.omniprediction_regret(
+        preds[:99], target, actions, LOSSES[task], task=task
+    )
+    assert figures["test_regret"] == pytest.approx(float(regret), abs=1e-5)
