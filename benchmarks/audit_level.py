@@ -1,6 +1,8 @@
-"""How often the audit's 5% tests fire on calibrated predictions, and how often its bound holds.
+"""What the audit finds, how often it raises a false alarm, and how often its intervals hold.
 
-python -m benchmarks.audit_level [--repeats 300] [SETTING ...]
+python -m benchmarks.audit_level power [--repeats 100]
+python -m benchmarks.audit_level level [--repeats 200] [SETTING ...]
+python -m benchmarks.audit_level coverage [--repeats 200] [SETTING ...]
 """
 
 import argparse
@@ -8,67 +10,88 @@ import argparse
 import numpy as np
 
 import omnitorch as ot
+from benchmarks.audit_problems import SETTINGS, Population, planted
 
-F = ot.functional
-SUPPORT = 5000
-# The number of rows, and how the population's predictions are drawn.
-SETTINGS = {
-    "uniform": (2000, lambda rng: rng.random(SUPPORT)),
-    "small": (100, lambda rng: rng.random(SUPPORT)),
-    "rare": (2000, lambda rng: rng.beta(0.5, 50, SUPPORT)),
-    "discrete": (2000, lambda rng: rng.choice([0.1, 0.3, 0.8], SUPPORT)),
-    "weighted": (2000, lambda rng: rng.random(SUPPORT)),
+KINDS = ["numeric", "off the deciles", "categorical", "predictions near 30%"]
+COLUMNS = {
+    "power": ["named first", "and significant", "overall test", "auditor"],
+    "level": ["calibration", "groups", "subgroups", "auditor", "overall"],
+    "coverage": ["log-loss", "cost", "promised cost", "regret bound"],
 }
-TESTS = ["threshold_calibration_error", "proper_calibration_error", "smooth_calibration_error"]
 
 
-def samples(setting: str, truth: np.ndarray, repeats: int, rng: np.random.Generator):
-    """Rows of the population, their outcomes and their sampling weights."""
-    rows = SETTINGS[setting][0]
-    for _ in range(repeats):
-        drawn = rng.integers(SUPPORT, size=rows)
-        weights = rng.lognormal(size=rows) if setting == "weighted" else None
-        yield drawn, rng.random(rows) < truth[drawn], weights
+def power(kind: str, columns: int, rng: np.random.Generator) -> list[bool]:
+    """A subgroup is named if the rule has both columns, and over half of the two sets' union."""
+    preds, target, frame, inside = planted(kind, columns, rng)
+    report = ot.audit(preds, target, features=frame, seed=int(rng.integers(2**31)))
+    first = report.subgroups[0]
+    shared = (first.mask & inside).sum() / (first.mask | inside).sum()
+    named = {own.column for own in first.conditions} == {"x1", "x2"} and shared > 0.5
+    auditor = report.findings["auditor"].significant
+    return [named, named and first.significant, report.significant, auditor]
 
 
-def false_alarms(setting: str, repeats: int, rng: np.random.Generator) -> np.ndarray:
-    preds, labels = SETTINGS[setting][1](rng), rng.integers(10, size=SUPPORT)
-    fired = []
-    for seed, (drawn, y, weights) in enumerate(samples(setting, preds, repeats, rng)):
-        report = ot.audit(preds[drawn], y, groups=labels[drawn], weights=weights, seed=seed)
-        alarms = [report.findings[name].significant for name in TESTS]
-        fired.append([*alarms, report.groups[0].significant, report.significant])
-    return np.mean(fired, axis=0)
-
-
-def coverage(setting: str, repeats: int, rng: np.random.Generator) -> float:
-    """The target is the population's own sum of the two errors, which is at least its regret."""
-    preds = SETTINGS[setting][1](rng)
-    truth = (preds * rng.choice([0.6, 1.6], SUPPORT)).clip(max=1)
-    both = np.tile(preds, 2), np.repeat([1, 0], SUPPORT)
-    mass, rival = np.r_[truth, 1 - truth], np.tile(truth, 2)
-    target = F.proper_calibration_error(*both, mass) + F.hypothesis_oi_error(
-        *both, rival, None, mass
+def false_alarms(population: Population) -> list[bool]:
+    points, target, options = population.draw()
+    report = ot.audit(
+        population.shaped(population.truth[points]),
+        target,
+        features=population.x[points],
+        groups=population.group[points],
+        seed=int(population.rng.integers(2**31)),
+        **options,
     )
-    bounds = [
-        ot.audit(preds[drawn], y, competitors=truth[drawn], weights=weights).regret_bound
-        for drawn, y, weights in samples(setting, truth, repeats, rng)
-    ]
-    return float(np.mean(np.array(bounds) >= target.item()))
+    calibration, auditor = (report.findings[key] for key in ("proper_calibration_error", "auditor"))
+    tests = calibration, report.groups[0], report.subgroups[0], auditor, report
+    return [test.significant for test in tests]
+
+
+def coverage(population: Population, repeats: int) -> list[list[bool]]:
+    """Of a blurred, overconfident model against a better one. A miss costs 10 false alarms."""
+    own, rival = population.model(1.2, 0.5), population.model(1.0, 0.2)
+    loss, count = ot.losses.CostSensitive(1, 10), population.setting.outputs
+    if population.setting.task == "multiclass":
+        loss = ot.losses.CostTable(10 * population.rng.random((count + 1, count)))
+    gaps = [population.risk(each, own) - population.risk(each, rival) for each in (None, loss)]
+    gaps.append(population.risk(loss, own) - population.risk(loss, own, truth=own))
+    regret, held = population.regret(own, rival), []
+    for seed in range(repeats):
+        points, target, options = population.draw()
+        preds, other = population.shaped(own[points]), population.shaped(rival[points])
+        report = ot.audit(preds, target, competitors=other, losses=loss, seed=seed, **options)
+        rows = zip((*report.comparisons, *report.costs), gaps, strict=True)
+        held.append(
+            [*(row.low <= gap <= row.high for row, gap in rows), regret <= report.regret_bound]
+        )
+    return held
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=COLUMNS)
     parser.add_argument("settings", nargs="*", default=list(SETTINGS), help=", ".join(SETTINGS))
-    parser.add_argument("--repeats", type=int, default=300, help="a fifth as many for the bound")
-    options = parser.parse_args()
-    columns = ["threshold", "proper", "smooth", "any group", "overall", "bound holds"]
-    print(f"{'':10}" + "".join(f"{name:>13}" for name in columns))
-    for setting in options.settings:
-        rng = np.random.default_rng(list(SETTINGS).index(setting))
-        rates = false_alarms(setting, options.repeats, rng)
-        held = coverage(setting, max(options.repeats // 5, 1), rng)
-        print(f"{setting:10}" + "".join(f"{rate:13.1%}" for rate in (*rates, held)), flush=True)
+    parser.add_argument("--repeats", type=int)
+    options = parser.parse_intermixed_args()
+    repeats = options.repeats or (100 if options.table == "power" else 200)
+    columns = COLUMNS[options.table]
+    print(f"| setting | {' | '.join(columns)} |\n|---|{'--:|' * len(columns)}")
+
+    def show(title: str, runs: list[list[bool]]) -> None:
+        rates = " | ".join(f"{rate:.1%}" for rate in np.mean(runs, axis=0))
+        print(f"| {title} | {rates} |", flush=True)
+
+    if options.table == "power":
+        for kind in KINDS:
+            for width in (6, 20):
+                rng = np.random.default_rng([KINDS.index(kind), width])
+                show(f"{kind}, {width} columns", [power(kind, width, rng) for _ in range(repeats)])
+        return
+    for name in options.settings:
+        population = Population(SETTINGS[name], np.random.default_rng(list(SETTINGS).index(name)))
+        if options.table == "level":
+            show(SETTINGS[name].title, [false_alarms(population) for _ in range(repeats)])
+        else:
+            show(SETTINGS[name].title, coverage(population, repeats))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time and peak memory of `omnitorch audit` on 100,000 and 1,000,000 rows.
+"""Time and peak memory of `omnitorch audit`, and the time of the search for subgroups.
 
 python -m benchmarks.audit_scale
 """
@@ -12,6 +12,8 @@ import time
 from pathlib import Path
 
 SIZES = (1_000, 100_000, 1_000_000)  # The smallest shows what start-up costs.
+COLUMNS = 20
+SEARCHES = ((100_000, 0), (100_000, 1), (100_000, 5), (300_000, 1), (900_000, 1))
 OPTIONS = ["--score", "old", "new", "--target", "y", "--group", "sex", "race", "age", "--json"]
 
 
@@ -42,6 +44,38 @@ def measure(path: Path) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / unit
 
 
+def time_the_search(rows: int, subgroups: int) -> tuple[float, float, int]:
+    """The least seconds of the search and of the rest of `audit`, and how many it finds."""
+    from unittest import mock
+
+    import numpy as np
+
+    from omnitorch._audit import auditing
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, COLUMNS))
+    preds = 0.5 / (1 + np.exp(-2 * x[:, 0]))
+    inside = (x[:, 1 : 1 + subgroups] > 0.84) & (x[:, 10 : 10 + subgroups] > 0.84)
+    target = rng.random(rows) < preds + 0.15 * inside.any(1)
+    spent, runs = [], []
+
+    def timed(function):
+        def call(*arguments):
+            start = time.perf_counter()
+            result = function(*arguments)
+            spent.append(time.perf_counter() - start)
+            return result
+
+        return call
+
+    parts = {name: timed(getattr(auditing, name)) for name in ("partitions", "find_subgroups")}
+    with mock.patch.multiple(auditing, **parts):
+        for _ in range(3):
+            report = timed(lambda: auditing.audit(preds, target, features=x))()
+            runs.append((sum(spent[-3:-1]), spent[-1] - sum(spent[-3:-1])))
+    return *np.min(runs, axis=0), sum(own.significant for own in report.subgroups)
+
+
 def main() -> None:
     results = {}
     with tempfile.TemporaryDirectory() as folder:
@@ -57,6 +91,11 @@ def main() -> None:
         print(f"| {rows:,} | {seconds:.1f} | {megabytes:.0f} |")
     small, large = results[SIZES[-2]], results[SIZES[-1]]
     print(f"| ratio of the last two | {large[0] / small[0]:.1f} | {large[1] / small[1]:.1f} |")
+    print("\n| rows | subgroups planted | found | search, s | rest of the audit, s |")
+    print("|--:|--:|--:|--:|--:|")
+    for rows, planted in SEARCHES:
+        search, rest, found = time_the_search(rows, planted)
+        print(f"| {rows:,} | {planted} | {found} | {search:.2f} | {rest:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,19 @@
-"""An audit of held-out predictions: every error, with error bars."""
+"""An audit of held-out predictions: every error with its noise, for whom, and at what cost."""
 
 from omnitorch._audit.auditing import audit
-from omnitorch._audit.formatting import format_number, format_p_value, format_table
-from omnitorch._audit.report import Report
+from omnitorch._audit.comparisons import compare
+from omnitorch._audit.formatting import format_interval, format_number, format_signed, format_table
+from omnitorch._audit.report import Report, as_page
+from omnitorch._audit.tables import side_by_side
 
-__all__ = ["Report", "audit", "format_number", "format_p_value", "format_table"]
+__all__ = [
+    "Report",
+    "as_page",
+    "audit",
+    "compare",
+    "format_interval",
+    "format_number",
+    "format_signed",
+    "format_table",
+    "side_by_side",
+]

@@ -1,42 +1,61 @@
 """`audit`: read the inputs, run each test that they allow, and gather the report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 import torch
 
-from omnitorch._audit.auditor import aligned_features, search
-from omnitorch._audit.bounds import regret_bound
-from omnitorch._audit.curves import trace
-from omnitorch._audit.findings import SignificanceTests
+from omnitorch._audit.auditor import search
+from omnitorch._audit.biases import worst_groups
+from omnitorch._audit.bounds import regret_covers
+from omnitorch._audit.comparisons import Ledger, clipped_rows, log_losses, read_losses
+from omnitorch._audit.conditions import partitions
+from omnitorch._audit.features import read_features
+from omnitorch._audit.findings import SignificanceTests, worst_of
 from omnitorch._audit.grouping import read_group_columns
-from omnitorch._audit.records import LABELS, Finding
+from omnitorch._audit.null import Null
+from omnitorch._audit.outputs import examine_outputs, examine_top_label
+from omnitorch._audit.records import LABELS, PROPER, TOP_LABEL_ERROR, Finding, Group, rejects
 from omnitorch._audit.report import Report
-from omnitorch._measures import (
-    Predictions,
-    Tests,
-    checked_total,
-    no_scores,
-    pools,
-    read_competitors,
-    read_groups,
-    read_predictions,
-    read_weight_functions,
-    weight_tests,
+from omnitorch._audit.sample import Sample, read_sample
+from omnitorch._audit.subgroups import find_subgroups
+from omnitorch._measures import Tests, read_groups, read_weight_functions, weight_tests
+from omnitorch.typing import (
+    ArrayLike,
+    Classes,
+    Columns,
+    GroupColumns,
+    Hypotheses,
+    Ids,
+    Losses,
+    Task,
+    WeightFunctions,
 )
-from omnitorch.losses import Log, ProperLosses
-from omnitorch.typing import ArrayLike, Columns, GroupColumns, Hypotheses, WeightFunctions
+
+_MULTIACCURACY = "multiaccuracy_error"
+_CHECKED_FINDINGS = {
+    "calibration": PROPER,
+    "top label": TOP_LABEL_ERROR,
+    "weight functions": "weighted_calibration_error",
+    "auditor": "auditor",
+    "competitors": "hypothesis_oi_error",
+}
 
 
 def audit(
     preds: ArrayLike,
-    target: ArrayLike,
+    target: ArrayLike | Sequence[str],
     *,
+    task: Task = "binary",
+    classes: Classes | None = None,
     features: ArrayLike | None = None,
     groups: GroupColumns | Callable[..., GroupColumns] | None = None,
     competitors: Columns | None = None,
+    losses: Losses | None = None,
     weights: ArrayLike | None = None,
+    ids: Ids | None = None,
     hypotheses: Hypotheses | None = None,
     weight_functions: WeightFunctions | None = None,
     from_logits: bool = False,
@@ -44,19 +63,27 @@ def audit(
     confidence: float = 0.95,
     seed: int = 0,
 ) -> Report:
-    """Measure every error of `preds`, and test whether noise alone explains it.
+    """Test `preds` for miscalibration, find whom they are biased for, and compare them with others.
 
-    The rows must be independent, and must not have been used to train or fit the predictor.
+    The rows must not have been used to train or fit the predictor. They must be independent, unless
+    `ids` says which belong together.
 
     Args:
-        preds: (N,) probabilities, or logits with `from_logits`.
-        target: the outcomes, 0 or 1. Rows whose target is `ignore_index` are left out.
-        features: (N, ...) numbers or a frame, in which an auditor searches for a violation.
+        preds: probabilities, or logits with `from_logits`: (N,), or (N, k) for classes or labels.
+        target: the outcomes, as `fit` takes them. Rows whose target is `ignore_index` are left out.
+        task: "binary", "multiclass" or "multilabel". Each class is tested against the rest.
+        classes: a name for each column of `preds`.
+        features: (N, ...) numbers or a frame, in which to search for biased subgroups, and on which
+            an auditor is trained.
         groups: names of columns of `features`; an (N, K) matrix of memberships; a frame, or a
             mapping from names to boolean masks or to columns of labels; or a callable that gives
             one of those from `features`. Continuous columns are cut into bands.
-        competitors: other models' probabilities, as (N,), (N, K) or a mapping from names.
+        competitors: other models' probabilities, each shaped like `preds`: one, a list, or a
+            mapping from names. For a binary outcome, also the columns of a matrix or a frame.
+        losses: one, a list or a mapping from names. Each model's best responses are costed.
         weights: sampling weights. A row is one outcome however heavy, so their scale is immaterial.
+            They may depend on the outcome.
+        ids: who or what each row is about, or the name of that column of `features`.
         hypotheses: the auditor's class; by default `hypotheses.MLP()`.
         weight_functions: those of `functional.weighted_calibration_error`.
         confidence: of the bounds; the tests are at level 1 − confidence.
@@ -70,82 +97,96 @@ def audit(
         raise ValueError(f"confidence must lie in [0.5, 0.999], not {confidence}")
     if hypotheses is not None and features is None:
         raise ValueError("hypotheses= is the auditor's class, and needs features=")
-    given = read_predictions(preds, target, weights, from_logits, ignore_index, on_cpu=True)
-    features = given.ordered(features, "features")
-    groups = None if groups is None else read_group_columns(groups, features, given)
-    checked_total(given.mass.sum())
-    kept = slice(None) if given.mass.all() else given.mass > 0
-    rows = given.select(kept)
-    if rows.weights is not None:
-        rows = Predictions(rows.preds, rows.labels, rows.weights / rows.weights.max())
-
-    families = [] if groups is None else read_groups(given, groups)
-    families = [Tests(family.names, family.values[kept]) for family in families]
-    names, scores = (
-        ([], no_scores(given))
-        if competitors is None
-        else read_competitors(given, competitors, ProperLosses())
+    sample = read_sample(
+        preds,
+        target,
+        weights,
+        ids,
+        features,
+        task=task,
+        classes=classes,
+        from_logits=from_logits,
+        ignore_index=ignore_index,
     )
-    scores = scores[kept]
-    searched = None if features is None else aligned_features(given, features)[kept]
+    features = sample.given.ordered(features, "features")
+    families = [] if groups is None else _read_families(groups, features, sample)
+    rivals = sample.competitors(competitors)
+    searched = None if features is None else read_features(features, sample, ids)
+    level, nulls = 1 - confidence, sample.outputs()
+    # The costs have a stream of their own, so that adding a loss changes no p-value.
+    generator, for_costs = np.random.default_rng(seed % 2**64).spawn(2)
+    ledger = Ledger(sample, read_losses(losses), level, for_costs)
+    significance = SignificanceTests(level, generator, len(nulls))
 
-    significance = SignificanceTests(rows, 1 - confidence, np.random.default_rng(seed % 2**64))
-    levels, *others = pools(rows, scores, as_predictions=True)
-    cells = significance.simulate(rows.probs, levels)
-    findings, proper_draws = significance.calibration(levels, cells)
-    proper = findings["proper_calibration_error"]
-    # One p-value for each independent question; the overall test divides its level among them.
-    p_values = [proper.p_value]
+    kept = {name: rival.probs[sample.kept] for name, rival in rivals.items()}
+    examined = examine_outputs(significance, nulls, kept, families)
+    outcomes = [own.outcome for own in examined]
+    findings = {
+        key: worst_of([own.findings[key] for own in outcomes]) for key in outcomes[0].findings
+    }
+    findings["decision_oi_error"] = replace(findings[PROPER], label=LABELS["decision_oi_error"])
+    top = examine_top_label(significance, sample.top_label()) if task == "multiclass" else None
+    findings |= top.outcome.findings if top else {}
     if weight_functions is not None:
-        findings["weighted_calibration_error"] = _weighted(significance, weight_functions)
-        p_values.append(findings["weighted_calibration_error"].p_value)
-    worst, tested = significance.groups(families) if families else ([], 0)
+        findings["weighted_calibration_error"] = _weighted(significance, nulls, weight_functions)
+    worst, tested = worst_groups(nulls, families, level) if families else ([], 0)
     if families:
-        findings["multiaccuracy_error"] = significance.largest_sum(
-            LABELS["multiaccuracy_error"], families
-        )
-        p_values += [group.p_value for group in worst[:1]]
-    lower_bound = None
+        every = [(null, families) for null in nulls]
+        findings[_MULTIACCURACY] = significance.largest_sum(LABELS[_MULTIACCURACY], every)
+    subgroups, lower_bound = [], None
     if searched is not None:
-        found, lower_bound = search(significance, searched, hypotheses)
-        findings.setdefault(
-            "multiaccuracy_error", replace(found, label=LABELS["multiaccuracy_error"])
-        )
+        found, lower_bound = search(significance, nulls, searched.flat, hypotheses)
+        findings.setdefault(_MULTIACCURACY, replace(found, label=LABELS[_MULTIACCURACY]))
         findings["auditor"] = found
-        p_values.append(found.p_value)
-    findings["decision_oi_error"] = replace(proper, label=LABELS["decision_oi_error"])
-    hypothesis_error = 0.0
-    if others:
-        findings |= significance.competitors(levels, proper_draws, others, scores)
-        hypothesis_error = findings["hypothesis_oi_error"].value
-        p_values.append(findings["hypothesis_oi_error"].p_value)
+        subgroups = find_subgroups(nulls, partitions(searched.named), level)
 
-    p_value = min(len(p_values) * min(check for check in p_values if check is not None), 1.0)
-    bound, covers = regret_bound(
-        rows, significance.level, proper.value, families, len(others), hypothesis_error
-    )
-    if features is not None:
-        covers += "; it does not cover the auditor's class"
-    rivals = [name if isinstance(name, str) else f"competitor {name}" for name in names]
+    checks = _checks(findings, {"groups": worst, "subgroups": subgroups})
     return Report(
-        rows=len(rows),
+        task=task,
+        rows=len(sample.mass),
+        effective_rows=min(null.effective_rows for null in nulls),
+        ids=sample.units.count if sample.units.clustered else None,
         confidence=float(confidence),
-        base_rate=float(rows.positives.sum()) / significance.total,
-        mean_prediction=float(rows.mass @ rows.probs) / significance.total,
-        log_loss=float(rows.mass @ Log()(rows.probs, rows.labels)) / significance.total,
-        p_value=p_value,
-        significant=significance.rejects(p_value),
+        base_rate=fmean(own.observed for own in outcomes),
+        mean_prediction=fmean(own.predicted for own in outcomes),
+        log_loss=ledger.mean(log_losses(sample, sample.forecast, sample.labels)),
+        log_loss_clipped=clipped_rows(sample, [sample.forecast]),
+        p_value=min(checks.values()),
+        significant=rejects(min(checks.values()), level),
+        failed=[name for name, p_value in checks.items() if rejects(p_value, level)],
         findings=findings,
+        classes=[] if task == "binary" else outcomes,
+        top_label=top.outcome if top else None,
         groups=worst,
         groups_tested=tested,
-        regret_bound=bound,
-        regret_covers=covers,
+        subgroups=[replace(own, mask=sample.widened(own.mask)) for own in subgroups],
+        costs=ledger.costs(),
+        comparisons=[row for name, rival in rivals.items() for row in ledger.compare(name, rival)],
+        regret_bound=max(own.regret_bound for own in examined),
+        regret_covers=regret_covers(task, families, bool(rivals), features is not None),
         multiaccuracy_lower_bound=lower_bound,
-        _curves=trace(cells, levels, dict(zip(rivals, others, strict=True)), significance.level),
+        _curves=[own.curves for own in (*examined, *([top] if top else []))],
     )
 
 
-def _weighted(significance: SignificanceTests, functions: WeightFunctions) -> Finding:
-    tests = weight_tests(significance.rows, read_weight_functions(functions))
-    largest = float(torch.linalg.vector_norm(tests.values, torch.inf)) or 1.0
-    return significance.largest_sum(LABELS["weighted_calibration_error"], [tests], largest)
+def _read_families(groups: object, features: object, sample: Sample) -> list[Tests]:
+    families = read_groups(sample.given, read_group_columns(groups, features, sample.given))
+    return [Tests(family.names, family.values[sample.kept]) for family in families]
+
+
+def _weighted(
+    significance: SignificanceTests, nulls: list[Null], functions: WeightFunctions
+) -> Finding:
+    each = read_weight_functions(functions)
+    tested = [(null, [weight_tests(null.rows, each)]) for null in nulls]
+    largest = max(float(torch.linalg.vector_norm(own.values, torch.inf)) for _, (own,) in tested)
+    return significance.largest_sum(LABELS["weighted_calibration_error"], tested, largest or 1.0)
+
+
+def _checks(findings: dict[str, Finding], found: Mapping[str, Sequence[Group]]) -> dict[str, float]:
+    """A p-value for each separate question, times the number of questions."""
+    asked = {
+        name: findings[key].p_value for name, key in _CHECKED_FINDINGS.items() if key in findings
+    }
+    asked |= {name: groups[0].p_value for name, groups in found.items() if groups}
+    return {name: min(len(asked) * own, 1.0) for name, own in asked.items() if own is not None}

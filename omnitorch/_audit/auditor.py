@@ -1,70 +1,55 @@
-"""Searching the features for a violation of multiaccuracy."""
+"""Training a model on the features to find a violation of multiaccuracy."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from omnitorch._audit.bounds import margin
 from omnitorch._audit.findings import SignificanceTests
+from omnitorch._audit.null import Null
 from omnitorch._audit.records import Finding
-from omnitorch._core import checks
-from omnitorch._data import Flattener
-from omnitorch._frames import EncodedFrame, Encoder, Frame, is_frame
-from omnitorch._measures import Predictions, read_tests
-from omnitorch._messages import warn
+from omnitorch._measures import read_tests
 from omnitorch.hypotheses import _as_hypotheses
 from omnitorch.typing import Hypotheses
 
 _TRAINING_ROWS = 100_000
+_FEWEST_UNITS = 4
+_MOST_OUTPUTS = 8
 _SCORED_AT_ONCE = 2**14
 _NOTE = "Found by an auditor and scored on rows that it never saw: a lower bound for its class."
 
 
-def aligned_features(rows: Predictions, features: Any) -> Tensor:
-    if is_frame(features):
-        features = _flattened(Frame(features))
-    elif isinstance(features, EncodedFrame):
-        features = _flat(features)
-    values = torch.atleast_1d(checks.convert(features, "features"))
-    values = checks.as_tensor(rows.aligned(values, "features"), "features")
-    return values[:, None] if values.ndim == 1 else values
-
-
-def _flattened(frame: Frame) -> Any:
-    if frame.repeats_names:
-        return frame.native
-    return _flat(Encoder.learn(frame.names, frame.column, warn).encode(frame))
-
-
-def _flat(encoded: EncodedFrame) -> Tensor:
-    flat = Flattener.fit(encoded.numbers, encoded.codes)(encoded.numbers, encoded.codes)
-    if not flat.shape[1]:
-        raise ValueError("features has no column that the auditor can use")
-    return flat
-
-
 def search(
-    significance: SignificanceTests, features: Tensor, hypotheses: Hypotheses | None
+    significance: SignificanceTests,
+    nulls: list[Null],
+    features: Tensor,
+    hypotheses: Hypotheses | None,
 ) -> tuple[Finding, float]:
     """The auditor's held-out error, and a lower confidence bound on the multiaccuracy error."""
-    rows, generator = significance.rows, significance.generator
-    if len(rows) < 4:
-        raise ValueError(f"too few rows: an audit with features needs 4, and has {len(rows)}")
-    order = torch.from_numpy(generator.permutation(len(rows)))
-    count = min(len(rows) // 2, _TRAINING_ROWS)
-    seen, unseen = order[:count], order[count:].sort().values
-    seed = int(generator.integers(2**31))
-    auditor = _as_hypotheses(hypotheses).minimize(
-        features[seen], -rows.residuals[seen].float(), seed=seed
-    )
-    with torch.no_grad():
-        values = torch.cat([auditor(features[part]) for part in unseen.split(_SCORED_AT_ONCE)])
+    units, generator = nulls[0].units, significance.generator
+    if units.count < _FEWEST_UNITS:
+        raise ValueError(
+            f"too few {'ids' if units.clustered else 'rows'}: an audit with features needs "
+            f"{_FEWEST_UNITS}, and has {units.count}"
+        )
+    places = torch.from_numpy(generator.permutation(units.count))[units.codes]
+    count = max(min(units.count // 2, _TRAINING_ROWS * units.count // len(places)), 1)
+    seen, unseen = (places < count).nonzero()[:, 0], (places >= count).nonzero()[:, 0]
+    noisiest = sorted(nulls, key=lambda null: -float(null.rows.residuals[seen].square().sum()))
+    tested = []
+    for null in noisiest[:_MOST_OUTPUTS]:
+        auditor = _as_hypotheses(hypotheses).minimize(
+            features[seen], -null.rows.residuals[seen].float(), seed=int(generator.integers(2**31))
+        )
+        with torch.no_grad():
+            values = torch.cat([auditor(features[part]) for part in unseen.split(_SCORED_AT_ONCE)])
+        held_out = Null(null.rows.select(unseen), units.select(unseen))
+        tested.append((held_out, [read_tests(held_out.rows, values, "the auditor's values")]))
 
-    held_out = SignificanceTests(rows.select(unseen), significance.level, generator)
-    test = read_tests(held_out.rows, values, "the auditor's values")
-    found = held_out.largest_sum("auditor's multiaccuracy error", [test])
-    terms = held_out.rows.residuals * test.values[:, 0]
-    slack = margin(terms, held_out.total, significance.level, walks=0, sums=1)
-    return replace(found, note=_NOTE), max(found.value - slack, 0.0)
+    found, lowest = significance.largest_sum("auditor's multiaccuracy error", tested), 0.0
+    for null, (test,) in tested:
+        terms = null.units.sums(null.rows.residuals * test.values[:, 0])
+        slack = margin(terms, null.total, significance.level, walks=0, sums=len(tested))
+        lowest = max(lowest, abs(float(terms.sum())) / null.total - slack)
+    return replace(found, note=_NOTE), lowest

@@ -1,15 +1,22 @@
 """Confidence bounds on the population from which the rows were drawn independently.
 
-They rest on the normal limit of sums over rows, with an allowance for outcomes not yet seen.
+They rest on the normal limit of sums over units, with an allowance for outcomes not yet seen.
 """
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from omnitorch._audit.noise import crossing, normal_tail
-from omnitorch._measures import Predictions, Tests
+from omnitorch._audit.null import Null
+from omnitorch._audit.paired import paired_bound
+from omnitorch._measures import Levels, Tests
+from omnitorch.typing import Task
+
+_BUNDLES = 512
+_MOST_PAIRED_GROUPS = 4096
 
 
 def margin(terms: Tensor, total: float, level: float, walks: int, sums: float) -> float:
@@ -25,31 +32,64 @@ def margin(terms: Tensor, total: float, level: float, walks: int, sums: float) -
         return 4 * walks * (z * density + normal_tail(z)) + 2 * sums * normal_tail(z)
 
     z = float(crossing(failure, level, torch.tensor(40.0, dtype=torch.float64)))
-    # The sample's variance misses rare large residuals, so z² rows of residual 1 are added.
-    return z * math.sqrt(float(terms @ terms) + z**2) / total
+    # The sample's variance misses rare large residuals, so z² of the largest size are added.
+    largest = max(float(terms.abs().max()), 1.0)
+    return z * math.sqrt(float(terms @ terms) + (z * largest) ** 2) / total
 
 
 def regret_bound(
-    rows: Predictions,
+    null: Null,
+    models: list[tuple[Tensor, Levels]],
+    families: list[Tests],
+    errors: tuple[float, float],
     level: float,
-    proper_error: float,
+    generator: np.random.Generator,
+) -> float:
+    """The less of the paper's bound and the paired one, each at half of the level.
+
+    `models` are the predictions and then the competitors. `errors` are the proper calibration error
+    and the hypothesis OI error.
+    """
+    bound = _sum_of_errors(null, families, len(models) - 1, *errors, level / 2)
+    if _count_groups(families) <= _MOST_PAIRED_GROUPS:
+        bundles = null.units.bundled(_BUNDLES, generator)
+        bound = min(bound, paired_bound(null, bundles, models, families, level / 2))
+    return min(bound, 2.0)
+
+
+def _sum_of_errors(
+    null: Null,
     families: list[Tests],
     competitors: int,
+    proper_error: float,
     hypothesis_error: float,
-) -> tuple[float, str]:
-    """The paper's bound, proper calibration error + multiaccuracy error, and what it covers."""
-    total, bias = float(rows.mass.sum()), rows.residuals.sum()
-    splits = [family.sums(rows.residuals)[family.indicators()] for family in families]
+    level: float,
+) -> float:
+    """The paper's bound: proper calibration error + multiaccuracy error."""
+    residuals, bias = null.rows.residuals, null.rows.residuals.sum()
+    splits = [family.sums(residuals)[family.indicators()] for family in families]
     inside = torch.cat([bias[None], *splits])
-    groups = len(inside) - 1
     # A rule that acts one way in a group and another way outside it has |Δℓ| ≤ 2 on each side.
-    by_group = 2 * float((inside.abs() + (bias - inside).abs()).max()) / total
-    # Each of the two errors moves by at most twice the largest deviation of a ±1 test.
-    slack = 4 * margin(rows.residuals, total, level, walks=1 + competitors, sums=groups)
+    by_group = 2 * float((inside.abs() + (bias - inside).abs()).max()) / null.total
+    # Each of the two errors moves by at most twice the largest deviation of a ±1 test, and such a
+    # test may give all the residuals of one id the same sign.
+    terms = null.units.sums(residuals.abs())
+    slack = 4 * margin(terms, null.total, level, walks=1 + competitors, sums=len(inside) - 1)
+    return proper_error + max(by_group, hypothesis_error) + slack
+
+
+def _count_groups(families: list[Tests]) -> int:
+    return sum(int(family.indicators().sum()) for family in families)
+
+
+def regret_covers(task: Task, families: list[Tests], competitors: bool, auditor: bool) -> str:
     rivals = ["any constant action"]
-    if groups:
+    if _count_groups(families):
         rivals.append("any rule that only asks whether a row is in one given group")
     if competitors:
         rivals.append("the best response to any given competitor")
-    covers = f"for every loss with values in [-1, 1], against {', or '.join(rivals)}"
-    return min(proper_error + max(by_group, hypothesis_error) + slack, 2.0), covers
+    about = {"binary": "", "multiclass": " of one class against the rest"}.get(
+        task, " of one label"
+    )
+    covers = f"for every loss{about} with values in [-1, 1], against {', or '.join(rivals)}"
+    return covers + ("; it does not cover the auditor's class" if auditor else "")

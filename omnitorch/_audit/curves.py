@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from omnitorch._audit.noise import Simulation, quantile_cells
+from omnitorch._audit.simulation import Simulation, quantile_cells
 from omnitorch._measures import Levels, loss_below, running_sum
 
 _POINTS = 12  # of the reliability diagram
@@ -19,19 +19,24 @@ class Curves:
     cuts: np.ndarray
     costs: list[np.ndarray]  # of the predictions, the competitors and the best constant
     competitors: list[str]
+    outcome: str | None
 
 
 def trace(
-    simulation: Simulation, levels: Levels, competitors: dict[str, Levels], level: float
+    simulation: Simulation,
+    levels: Levels,
+    competitors: dict[str, Levels],
+    level: float,
+    outcome: str | None,
 ) -> Curves:
-    cells, ends = simulation.observed, [level / 2, 1 - level / 2]
-    walks = running_sum(simulation.simulated.residuals) / cells.total
+    cells = simulation.observed
+    farthest = simulation.draws(lambda drawn: np.abs(running_sum(drawn.residuals)).max(-1))
 
     points = np.searchsorted(quantile_cells(cells, _POINTS), cells.values)
     members = points[:, None] == np.unique(points)
     mass = cells.mass @ members
     predicted = (cells.mass * cells.values) @ members / mass
-    chance = np.quantile(simulation.simulated.residuals @ members, ends, axis=0)
+    chance = simulation.band(lambda residuals: residuals @ members, level)
     gaps = np.vstack([np.zeros_like(mass), cells.residuals @ members, chance]) / mass
 
     # Rare outcomes leave all the interest near 0, so the predictions' own quantiles are added.
@@ -43,10 +48,11 @@ def trace(
     ]
     return Curves(
         cells,
-        np.quantile(walks, ends, axis=0),
-        float(np.quantile(np.abs(walks).max(-1), 1 - level)),
+        simulation.band(running_sum, level) / cells.total,
+        float(np.quantile(farthest, 1 - level)) / cells.total,
         (predicted + gaps).clip(0, 1),
         cuts,
         [*costs, np.minimum(cuts * (1 - rate), (1 - cuts) * rate)],
         list(competitors),
+        outcome,
     )

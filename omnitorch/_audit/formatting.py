@@ -33,3 +33,24 @@ def format_table(rows: list[list[str]]) -> str:
 
 def paragraphs(sentences: list[str]) -> str:
     return "\n".join(textwrap.fill(text, 96, subsequent_indent="  ") for text in sentences)
+
+
+def format_rate(value: float) -> str:
+    """A percentage, which keeps two digits of a rare outcome's."""
+    return f"{100 * value:.2g}%" if 0 < abs(value) < 0.00995 else f"{value:.1%}"
+
+
+def format_signed(value: float) -> str:
+    return f"{value:+.1e}" if 1e-12 < abs(value) < 5e-5 else f"{value + 0.0:+.4f}"
+
+
+def format_interval(low: float, high: float) -> str:
+    return f"{format_signed(low)} to {format_signed(high)}"
+
+
+def format_level(confidence: float) -> str:
+    return f"{100 * confidence:g}%"
+
+
+def joined(parts: list[str]) -> str:
+    return " and ".join([", ".join(parts[:-1]), parts[-1]] if len(parts) > 1 else parts)

@@ -1,20 +1,23 @@
-"""How large an error would be by chance alone, if each outcome were drawn from its prediction.
+"""How large an error would be by chance alone.
 
-Weights are taken as sampling weights: a row is one outcome, whatever its weight. They must
-already be scaled so that the largest is 1.
+With weights or ids there are two accounts of the noise, and an error must be beyond both. That of
+the `Null` holds for small groups and rare outcomes. That of the residuals' own spread holds however
+the weights were chosen, and whatever the rows with one id have in common.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from omnitorch._measures import Levels, Predictions, Tests
+from omnitorch._audit.null import Null
+from omnitorch._measures import Tests
 
-CELLS = 512
+_BISECTIONS = 36
+_TINY = 1e-100
 _ROUNDING = 1e-12
 
 
@@ -25,11 +28,16 @@ def normal_tail(z: Tensor) -> Tensor:
 def crossing(tail: Callable[[Tensor], Tensor], level: float, high: Tensor) -> Tensor:
     """Where a falling function of [0, high] comes down to `level`, by bisection."""
     low = torch.zeros_like(high)
-    for _ in range(36):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         above = tail(middle) > level
         low, high = torch.where(above, middle, low), torch.where(above, high, middle)
     return high
+
+
+def at_null(spread: Tensor, skew: Tensor | float, sums: Tensor) -> Tensor:
+    """A sum that lacks some of its rare large terms lacks their squares too: put those back."""
+    return spread + (-skew * sums).clamp(min=0)
 
 
 @dataclass
@@ -43,23 +51,65 @@ class Noise:
     variance: Tensor
     step: Tensor
     chance: Tensor
-    largest_step: float
+    largest_step: Tensor
+    spread: Tensor
+    """The sum of the units' squared terms, or nearly 0 where the null is exact."""
+    skew: Tensor
 
     @classmethod
-    def of(cls, rows: Predictions, families: list[Tests], largest_step: float = 1.0) -> "Noise":
-        spread = rows.probs * (1 - rows.probs) * rows.mass**2
-        terms = {2: spread, 3: spread * rows.mass * (1 - 2 * rows.probs), 4: spread * rows.mass**2}
+    def independent(cls, null: Null, families: list[Tests], largest_test: float = 1.0) -> "Noise":
+        """As if no two rows shared an id."""
+        each, steps = null.variances, null.steps
+        terms = {2: each, 3: each * steps * (1 - 2 * null.chances), 4: each * steps**2}
         second, third, fourth = (
             torch.cat([family.sums(term, power) for family in families])
             for power, term in terms.items()
         )
-        variance = second.clamp(min=1e-100)
-        step = (fourth / variance).sqrt().clamp(min=1e-50)
+        variance = second.clamp(min=_TINY)
+        step = (fourth / variance).sqrt().clamp(min=math.sqrt(_TINY))
         chance = ((1 - third / (step * variance)) / 2).clamp(_ROUNDING, 1 - _ROUNDING)
-        return cls(variance, step, chance, largest_step)
+        largest = torch.full_like(step, largest_test * float(steps.max()))
+        return cls(
+            variance, step, chance, largest, torch.full_like(step, _TINY), torch.zeros_like(step)
+        )
+
+    @classmethod
+    def of(cls, null: Null, families: list[Tests], largest_test: float = 1.0) -> "Noise":
+        def squares(amounts: Tensor) -> Tensor:
+            return torch.cat([null.units.squares(family, amounts) for family in families])
+
+        noise = cls.independent(null, families, largest_test)
+        if null.correlation:
+            # Rows that move together are fewer trials, each with a longer step.
+            together = squares(null.variances.sqrt()) / noise.variance
+            factor = (1 + null.correlation * (together - 1)).clamp(min=1)
+            grown = ("variance", "step", "largest_step")
+            noise = replace(noise, **{name: getattr(noise, name) * factor for name in grown})
+        if null.modelled:
+            # A test's sign is that of its terms' skew too.
+            second, third = (
+                torch.cat([family.sums(null.variances, power) for family in families])
+                for power in (2, 3)
+            )
+            spread = squares(null.rows.residuals).clamp(min=_TINY)
+            noise = replace(noise, spread=spread, skew=null.skew * third / second.clamp(min=_TINY))
+        return noise
+
+    @classmethod
+    def joined(cls, parts: list["Noise"]) -> "Noise":
+        return cls(*(torch.cat([getattr(part, own.name) for part in parts]) for own in fields(cls)))
 
     def __getitem__(self, index: Tensor) -> "Noise":
-        return Noise(self.variance[index], self.step[index], self.chance[index], self.largest_step)
+        return Noise(*(getattr(self, own.name)[index] for own in fields(self)))
+
+    @property
+    def deviation(self) -> Tensor:
+        return torch.maximum(self.variance, self.spread).sqrt()
+
+    @property
+    def reach(self) -> Tensor:
+        """A sum that is beyond noise at any level."""
+        return 12 * (self.deviation + 4 * self.largest_step + 12 * self.skew.abs())
 
     @property
     def trials(self) -> Tensor:
@@ -76,7 +126,10 @@ class Noise:
         # Bennett's inequality takes over beyond the reach of that binomial.
         ratio = size * self.largest_step / self.variance
         exponent = self.variance / self.largest_step**2 * ((1 + ratio) * ratio.log1p() - ratio)
-        return torch.minimum(binomial, exponent.neg().exp())
+        modelled = torch.minimum(binomial, exponent.neg().exp())
+        return torch.maximum(
+            modelled, normal_tail(size / at_null(self.spread, self.skew, sums).sqrt())
+        )
 
     def tail_of_largest(self, size: Tensor) -> Tensor:
         """The chance that any sum reaches ±size, by Šidák's inequality."""
@@ -87,46 +140,3 @@ class Noise:
         q, trials = self.chance.numpy(), self.trials.round().clamp(1, 2**53).numpy()
         counts = generator.binomial(trials.astype(np.int64), q, (draws, len(q)))
         return (counts - trials * q) * np.sqrt(self.variance.numpy() / (trials * q * (1 - q)))
-
-
-@dataclass
-class Simulation:
-    """Rows pooled into cells, with the observed residuals and many simulated ones."""
-
-    observed: Levels
-    simulated: Levels
-
-    @classmethod
-    def of(
-        cls,
-        rows: Predictions,
-        scores: Tensor,
-        cells: Tensor,
-        draws: int,
-        generator: np.random.Generator,
-    ) -> "Simulation":
-        family = Tests(list(range(int(cells.max()) + 1)), cells)
-        mass = family.sums(rows.mass)
-        used = mass > 0
-        means = (family.sums(rows.mass * scores)[used] / mass[used]).clamp(0, 1).cummax(0).values
-        values, weights = means.numpy(), mass[used].numpy()
-        return cls(
-            Levels(values, weights, family.sums(rows.residuals)[used].numpy()),
-            Levels(values, weights, Noise.of(rows, [family])[used].draw(draws, generator)),
-        )
-
-
-def quantile_cells(levels: Levels, count: int) -> np.ndarray:
-    """The upper edges of at most `count` cells of about equal weight. No level is split."""
-    if len(levels.values) <= count:
-        return levels.values
-    below = np.cumsum(levels.mass)
-    last = np.searchsorted(below, below[-1] * np.arange(1, count) / count)
-    return np.unique(np.append(levels.values[last], levels.values[-1]))
-
-
-def rank_among(observed: float, draws: np.ndarray, level: float) -> tuple[float, float]:
-    """The Monte Carlo p-value, and the value beyond which it is at most `level`."""
-    reached = np.count_nonzero(draws >= observed * (1 - 1e-9) - _ROUNDING)
-    allowed = math.floor(level * (len(draws) + 1) + 1e-9)
-    return (1 + reached) / (1 + len(draws)), max(float(np.sort(draws)[-allowed]), 0.0)

@@ -21,8 +21,9 @@ def _figure(height: float = 4.0) -> Figure:
     return Figure(figsize=(6.4, height), layout=ConstrainedLayoutEngine())
 
 
-def _finish(axes: Axes, title: str, x: str, y: str) -> None:
-    axes.set_title(title, loc="left", fontweight="bold")
+def _finish(axes: Axes, title: str, x: str, y: str, outcome: str | None = None) -> None:
+    title += "" if outcome is None else f": {one_line(outcome, 16)}"
+    axes.set_title(title, loc="left", fontweight="bold", **_LITERAL)
     axes.set(xlabel=x, ylabel=y, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#eef0f3")
@@ -55,7 +56,7 @@ def residuals(curves: Curves, confidence: float) -> Figure:
     axes.set_xticks(ticks, labels)
     axes.set_xlim(0, 1)
     x = "share of rows, and the prediction there"
-    _finish(axes, "Cumulative residuals", x, "Σ (outcome − prediction) / rows")
+    _finish(axes, "Cumulative residuals", x, "Σ (outcome − prediction) / rows", curves.outcome)
     level = f"{100 * confidence:g}%"
     names = ["rising: predicted too low", f"{level} noise, at a point", f"{level} noise, anywhere"]
     _legend(figure, [line, band, limits[0]], names)
@@ -70,7 +71,7 @@ def reliability(curves: Curves, confidence: float) -> Figure:
     diagonal = axes.plot([0, top], [0, top], color=_GREY, lw=1)[0]
     noise = axes.vlines(predicted, low, high, color="#c3c9d2", lw=7, zorder=1)
     (points,) = axes.plot(predicted, observed, "o-", color=_BLUE, ms=4.5, lw=1)
-    _finish(axes, "Reliability", "mean prediction", "observed frequency")
+    _finish(axes, "Reliability", "mean prediction", "observed frequency", curves.outcome)
     names = ["observed", "calibrated", f"{100 * confidence:g}% noise, at a point"]
     _legend(figure, [points, diagonal, noise], names)
     return figure
@@ -87,9 +88,8 @@ def costs(curves: Curves, name: str) -> Figure:
         panels[1].plot(curves.cuts, cost - own, **style)
     lines += panels[0].plot(curves.cuts, constant, color=_GREY, ls="--", lw=1)
     x = "v: a false positive costs v, a false negative 1 − v"
-    _finish(
-        panels[0], "Cost of acting when the prediction exceeds v", "" if others else x, "mean cost"
-    )
+    title = "Cost of acting on predictions above v"
+    _finish(panels[0], title, "" if others else x, "mean cost", curves.outcome)
     if others:
         panels[1].axhline(0, color=_BLUE, lw=2)
         _finish(panels[1], "", x, "competitor's extra cost")
@@ -112,7 +112,7 @@ def groups(worst: list[Group], tested: int) -> Figure:
         axes.plot(bias[chosen], places[chosen], "o", color=color, ms=5)[0]
         for chosen, color in ((flagged, _RED), (~flagged, _BLUE))
     ]
-    axes.set_yticks(places, [one_line(group.name, 32) for group in worst], fontsize=9, **_LITERAL)
+    axes.set_yticks(places, [one_line(group.title, 32) for group in worst], fontsize=9, **_LITERAL)
     # A tiny group's margin must not squeeze every bias into the centre.
     reach = 1.15 * max(np.abs(bias).max(), np.median(margins), 1e-6)
     axes.set(xlim=(-reach, reach), ylim=(len(worst) - 0.4, -0.6))

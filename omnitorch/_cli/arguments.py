@@ -29,6 +29,7 @@ Any key of the config is also an option. The common ones:
   --trainer.max_epochs N     or any other option of Lightning's Trainer
   --seed_everything N        the seed of the split and of all training
   --output FILE              where to write the predictor
+  --report FILE.html         also audit the test rows, before and after, in one page
   --print_config             print the resolved config and stop
   --full-help                list every option
 
@@ -67,7 +68,9 @@ def parse(argv: list[str]) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     _predict(_command(commands, "predict", "write probabilities and decisions for a table"))
-    audit = _audit(_command(commands, "audit", "test a column of scores for miscalibration"))
+    audit = _audit(
+        _command(commands, "audit", "test scores for miscalibration and bias, and compare them")
+    )
     _demo(_command(commands, "demo", "wrap an ordinary network on the bundled Adult table"))
     if argv[:1] == ["fit"]:
         argv = ["fit", "--help"]
@@ -113,6 +116,27 @@ def _cost(text: str) -> tuple[str, str]:
     return parts[0], parts[1]
 
 
+def _costs(parser: argparse.ArgumentParser, with_pair: str, with_table: str) -> None:
+    parser.add_argument(
+        "--cost",
+        type=_cost,
+        action="append",
+        default=[],
+        metavar="FP:FN",
+        help=f"{with_pair} for these costs of a false positive and a false negative, each a number "
+        "or a column; may be repeated",
+    )
+    parser.add_argument(
+        "--cost-table",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"for several classes, {with_table}: a table with a column `action`, and a column of "
+        "costs for each class; may be repeated",
+    )
+
+
 def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("predictor", type=Path, metavar="PREDICTOR", help="a file written by fit")
     _table(parser)
@@ -123,23 +147,10 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a .csv, .tsv, .csv.gz, .xlsx or .parquet file (default: CSV on standard output)",
     )
-    parser.add_argument(
-        "--cost",
-        type=_cost,
-        action="append",
-        default=[],
-        metavar="FP:FN",
-        help="add a 0/1 decision for these costs of a false positive and a false negative, each "
-        "a number or a column; may be repeated. With several labels, each gets a decision",
-    )
-    parser.add_argument(
-        "--cost-table",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="for several classes, add the cheapest action: a table with a column `action`, and "
-        "a column of costs for each class; may be repeated",
+    _costs(
+        parser,
+        "add a 0/1 decision, for each label if there are several,",
+        "add the cheapest action",
     )
     parser.add_argument(
         "--score",
@@ -160,11 +171,39 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 def _audit(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     _table(parser)
-    _columns(parser, "--score", "held-out predictions; several are compared", required=True)
-    parser.add_argument("--target", required=True, metavar="COL", help="the outcome")
+    parser.add_argument(
+        "--score",
+        nargs="+",
+        action="append",
+        required=True,
+        metavar="COL",
+        help="held-out predictions; several are compared. For classes or labels, one model's "
+        "columns; repeat the option for each model",
+    )
+    parser.add_argument(
+        "--target",
+        action="append",
+        required=True,
+        metavar="COL",
+        help="the outcome; for several labels, [COL,...] or the option once for each",
+    )
+    parser.add_argument(
+        "--task",
+        choices=("binary", "multiclass", "multilabel"),
+        default="binary",
+        help="what the outcome is (default: binary)",
+    )
+    parser.add_argument(
+        "--classes",
+        nargs="+",
+        metavar="NAME",
+        help="the class of each score column, unless they are named after them",
+    )
     _columns(parser, "--group", "test each group of these columns for bias")
-    _columns(parser, "--feature", "train an auditor on these columns to search for bias")
-    parser.add_argument("--weight", metavar="COL", help="row weights")
+    _columns(parser, "--feature", "search these columns for biased subgroups")
+    _costs(parser, "say what decisions cost", "say what decisions cost")
+    parser.add_argument("--weight", metavar="COL", help="sampling weights")
+    parser.add_argument("--ids", metavar="COL", help="who each row is about, if rows share that")
     parser.add_argument(
         "--positive",
         metavar="LABEL",

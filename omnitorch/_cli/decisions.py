@@ -1,4 +1,4 @@
-"""The columns that ``omnitorch predict`` makes of a table's probabilities."""
+"""The costs that options give, and the columns that ``omnitorch predict`` makes with them."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ from omnitorch._messages import TableError, listed, quoted
 from omnitorch._predictor import Predictor
 from omnitorch._tables import Table, read_numbers, read_table
 from omnitorch.losses import _decide
+from omnitorch.typing import Task
 
 _ACTION = "action"
 
@@ -50,6 +51,47 @@ class _CostTable(NamedTuple):
     loss: losses.CostTable
 
 
+class Costs:
+    """What ``--cost`` and ``--cost-table`` give.
+
+    Attributes:
+        reads: The table's columns that hold costs.
+    """
+
+    def __init__(self, task: Task, arguments: Namespace) -> None:
+        if arguments.cost and task == "multiclass":
+            raise UsageError("--cost is for outcomes of 0 and 1; for classes, give a --cost-table")
+        if arguments.cost_table and task != "multiclass":
+            raise UsageError(f"--cost-table is for classes, and the task is {task}: use --cost")
+        self._arguments = arguments
+        self._pairs = {(fp, fn): (_Cost(fp), _Cost(fn)) for fp, fn in arguments.cost}
+        self.reads = [c.text for pair in self._pairs.values() for c in pair if c.number is None]
+
+    def pairs(self, table: Table) -> dict[tuple[str, str], losses.CostSensitive]:
+        each = self._pairs.items()
+        return {key: losses.CostSensitive(fp.of(table), fn.of(table)) for key, (fp, fn) in each}
+
+    def tables(self, classes: list[Any] | None) -> dict[str, _CostTable]:
+        """By the names of their files."""
+        found = {}
+        for path in self._arguments.cost_table:
+            if (name := path.name.partition(".")[0]) in found:
+                raise UsageError(f"two cost tables would both have the name {quoted(name)}")
+            found[name] = _read_costs(path, classes or [], self._arguments)
+        return found
+
+
+def cost_name(false_positive: object, false_negative: object) -> str:
+    return f"false alarm {false_positive}, miss {false_negative}"
+
+
+def usual_losses(task: Task, costs: tuple[tuple[int, int], ...]) -> dict[str, losses.Loss]:
+    """For a user who has given none."""
+    if task == "multiclass":
+        return {"error rate": losses.ZeroOne()}
+    return {cost_name(*pair): losses.CostSensitive(*pair) for pair in costs}
+
+
 class Answers:
     """The probabilities and the decisions that the options ask of a predictor.
 
@@ -59,31 +101,19 @@ class Answers:
 
     def __init__(self, predictor: Predictor, arguments: Namespace) -> None:
         self._task, self._classes = predictor.task, predictor.classes
-        if arguments.cost and self._task == "multiclass":
-            raise UsageError("--cost is for outcomes of 0 and 1; for classes, give a --cost-table")
-        if arguments.cost_table and self._task != "multiclass":
-            raise UsageError(
-                f"--cost-table is for classes, and the task is {self._task}: use --cost"
-            )
-        self._costs = {f"decision_{fp}_{fn}": (_Cost(fp), _Cost(fn)) for fp, fn in arguments.cost}
-        self.reads = [c.text for pair in self._costs.values() for c in pair if c.number is None]
-        self._tables: dict[str, _CostTable] = {}
-        for path in arguments.cost_table:
-            if (name := f"decision_{path.name.partition('.')[0]}") in self._tables:
-                raise UsageError(f"two cost tables would both make the column {quoted(name)}")
-            self._tables[name] = _read_costs(path, self._classes or [], arguments)
+        self._costs = Costs(self._task, arguments)
+        self.reads, self._tables = self._costs.reads, self._costs.tables(self._classes)
 
     def columns(self, probs: Tensor, table: Table) -> Iterator[tuple[str, Any]]:
         yield from self._for_each_output("probability", probs)
         if self._task == "multiclass":
             yield "predicted_class", _as_array(self._classes or []).take(probs.argmax(1).numpy())
         for name, (actions, loss) in self._tables.items():
-            yield name, actions.take(_decide(loss, probs, self._task).long().numpy())
-        for name, (fp, fn) in self._costs.items():
-            costs = losses.CostSensitive(fp.of(table), fn.of(table))
+            yield f"decision_{name}", actions.take(_decide(loss, probs, self._task).long().numpy())
+        for (fp, fn), costs in self._costs.pairs(table).items():
             outputs = probs.reshape(len(probs), -1).T
             decisions = torch.stack([costs.best_response(own) for own in outputs], dim=1)
-            yield from self._for_each_output(name, decisions.to(torch.int8))
+            yield from self._for_each_output(f"decision_{fp}_{fn}", decisions.to(torch.int8))
 
     def _for_each_output(self, name: str, values: Tensor) -> Iterator[tuple[str, Any]]:
         names = [name] if self._classes is None else [f"{name}_{own}" for own in self._classes]

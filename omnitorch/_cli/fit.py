@@ -6,6 +6,7 @@ import traceback
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -18,6 +19,7 @@ from lightning.pytorch.loggers import CSVLogger
 from omnitorch._cli.arguments import UsageError
 from omnitorch._cli.config import explain, inline_configs
 from omnitorch._cli.job import EpochBar, Job, StopWhenFinished, quiet_lightning
+from omnitorch._cli.report import write_report
 from omnitorch._core import replacing
 from omnitorch._lightning import TableDataModule
 from omnitorch._messages import printable
@@ -49,14 +51,23 @@ class _Model:
             raise ValueError(f"model.base_steps must be 1 or more, not {self.base_steps}")
 
 
+class _Report(NamedTuple):
+    path: Path
+    source: str
+    target: str
+    seed: int
+
+
 class _Results(Callback):
     """Writes the predictor and the config at the end, so that a failed run writes neither.
 
     It is a callback because, under a strategy that spawns, only the workers hold the predictor.
     """
 
-    def __init__(self, config: str, output: Path | None, inputs: list[Path]) -> None:
-        self.config, self.given, self.inputs = config, output, inputs
+    def __init__(
+        self, config: str, output: Path | None, inputs: list[Path], report: _Report | None
+    ) -> None:
+        self.config, self.given, self.inputs, self.report = config, output, inputs, report
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.folder = Path(trainer.log_dir or trainer.default_root_dir)  # Every rank must ask.
@@ -65,14 +76,19 @@ class _Results(Callback):
             self.folder.mkdir(parents=True, exist_ok=True)
             for path in (self.output, self.folder / _CONFIG):
                 check_output(path, self.inputs)
+                if self.report and self.report.path.resolve() == path.resolve():
+                    raise UsageError(f"the report would overwrite {path}")
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
-            trainer.datamodule.finish(trainer, self.output)  # type: ignore[attr-defined]
+            tested = trainer.datamodule.finish(trainer, self.output)  # type: ignore[attr-defined]
             with replacing(self.folder / _CONFIG) as scratch:
                 scratch.write_text(self.config, encoding="utf-8")
             print(printable(f"predictor: {self.output}"))
             print(printable(f"config and logs: {self.folder}"))
+            if self.report:
+                path, source, target, seed = self.report
+                write_report(path, tested.audits(seed), source=source, target=target)
 
 
 class _Command(LightningCLI):
@@ -88,6 +104,9 @@ class _Command(LightningCLI):
             "--output",
             type=str | None,
             help="The predictor's file. By default predictor.safetensors, beside the logs.",
+        )
+        parser.add_argument(
+            "--report", type=str | None, help="An HTML page that audits the test rows."
         )
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
         defaults = {f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()}
@@ -145,8 +164,9 @@ def _fit(command: _Command, inputs: list[Path]) -> None:
     output = Path(config.output).expanduser() if config.output else None
     if output:
         check_output(output, inputs)
+    report = _report(config, inputs) if config.report else None
     resolved = command.parser.dump(config, skip_none=False)
-    trainer = _trainer(command, _Results(resolved, output, inputs))
+    trainer = _trainer(command, _Results(resolved, output, inputs, report))
     if config.data.path == STANDARD_INPUT and trainer.world_size > 1:
         raise UsageError("several processes cannot share standard input; save the table to a file")
     seed = int(config.seed_everything)
@@ -158,7 +178,18 @@ def _fit(command: _Command, inputs: list[Path]) -> None:
         on_matrix=on_matrix,
         hypotheses=model.hypotheses,
     )
+    if report and not job.has_test_rows:
+        raise UsageError("--report needs test rows with some weight: raise data.test_fraction")
     trainer.fit(job.module, datamodule=job, ckpt_path=config.ckpt_path)
+
+
+def _report(config: Any, inputs: list[Path]) -> _Report:
+    path, target = Path(config.report).expanduser(), config.data.target
+    check_output(path, inputs)
+    source = f"the test rows of {locate(config.data.path).name}"
+    return _Report(
+        path, source, target if isinstance(target, str) else "", int(config.seed_everything)
+    )
 
 
 def _was_fitted_on_matrix(path: Path) -> bool:

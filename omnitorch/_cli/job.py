@@ -15,7 +15,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Tensor
 
 from omnitorch._cli import base_network
-from omnitorch._cli.figures import before_and_after, figures, what_the_fit_found
+from omnitorch._cli.figures import BeforeAndAfter, what_the_fit_found
 from omnitorch._core import likelihood_for
 from omnitorch._lightning import (
     OmniDataModule,
@@ -119,6 +119,11 @@ class Job(OmniDataModule):
         self._check_sizes()
         self.module = OmniModule(**self.options, seed=seed)
 
+    @property
+    def has_test_rows(self) -> bool:
+        _, y, weights = self.table.split("test")
+        return len(y) > 0 and (weights is None or bool(weights.any()))
+
     def _check_sizes(self) -> None:
         outcomes = {name: self.table.split(name).y for name in _PURPOSES}
         total = sum(map(len, outcomes.values()))
@@ -157,21 +162,21 @@ class Job(OmniDataModule):
         probs = likelihood.normalize(scores) if given else likelihood.probs(scores)
         return probs.T.nan_to_num(1 / len(scores))  # if every class has the probability 0
 
-    def finish(self, trainer: Trainer, output: Path) -> None:
+    def finish(self, trainer: Trainer, output: Path) -> BeforeAndAfter | None:
         """Save the predictor, print its summary, and print and log its test figures."""
         predictor = self.module.predictor.cpu()
         if self.on_matrix:
             self.table.attach(predictor)
         predictor.save(output)
         print(f"{what_the_fit_found(predictor.summary)}\n")
+        if not self.has_test_rows:
+            return None
         test = self.table.split("test")
-        if len(test.y) and (test.weights is None or test.weights.any()):
-            tests = self.table.options["features"](test.x)
-            before = figures(self._base_probs(test.x).view_as(test.y), test, tests)
-            rows: Any = test.x if self.on_matrix else self.table._encoded("test")
-            after = figures(predictor(rows).double(), test, tests)
-            print(f"{before_and_after(before, after, len(test.y))}\n")
-            for logger in trainer.loggers:
-                for stage, found in (("before", before), ("after", after)):
-                    named = {f"test_{stage}_{name}": value for name, value in found.items()}
-                    logger.log_metrics(named, trainer.global_step)
+        rows: Any = test.x if self.on_matrix else self.table._encoded("test")
+        before = self._base_probs(test.x).view_as(test.y)
+        tested = BeforeAndAfter(self.table, before, predictor(rows).double())
+        print(f"{tested}\n")
+        for logger in trainer.loggers:
+            for stage in ("before", "after"):
+                logger.log_metrics(tested.logged(stage), trainer.global_step)
+        return tested

@@ -22,6 +22,7 @@ from omnitorch._data.layouts import (
     take,
 )
 from omnitorch._data.rows import RowCollector, Rows
+from omnitorch._data.settling import settle_classes
 from omnitorch._data.targets import TargetReader
 from omnitorch._data.view import View, with_logit
 
@@ -49,6 +50,7 @@ __all__ = [
     "numbers_if_whole",
     "parts_of",
     "read_batches",
+    "settle_classes",
     "side_by_side",
     "split_batch",
     "take",

@@ -14,6 +14,7 @@ from omnitorch._frames.column import (
 )
 from omnitorch._frames.encoder import AS_CATEGORY, EncodedFrame, Encoder, by_name
 from omnitorch._frames.fields import (
+    MISSING,
     Bands,
     Calendar,
     Category,
@@ -38,6 +39,7 @@ __all__ = [
     "AS_CATEGORY",
     "BLANKS",
     "EXACT_IN_DOUBLE",
+    "MISSING",
     "NO_NUMBER",
     "NUMBER",
     "PADDING",

@@ -1,6 +1,5 @@
 """The command line's reader and encoder, for Python users."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, cast
 
@@ -13,8 +12,6 @@ from torch.utils.data import DataLoader, Dataset, StackDataset, TensorDataset
 from omnitorch._core import Columns, check_task
 from omnitorch._data import as_classes
 from omnitorch._frames import (
-    BLANKS,
-    Column,
     EncodedFrame,
     Encoder,
     Logit,
@@ -227,7 +224,7 @@ class TableDataModule(LightningDataModule):
         if self._ids is not None:
             if rows.find(self._ids) in map(rows.find, inputs):
                 raise TableError(f"the ids {quoted(self._ids)} cannot also be a group or a feature")
-            ids = apart(hash_ids(_id_column(source, self._ids)), torch.arange(len(rows)))
+            ids = apart(hash_ids(source.ids(self._ids)), torch.arange(len(rows)))
         chosen = split_rows(y, None if ids is None else ids.numpy(), self._fractions, self._seed)
         encoder = learn_encoder(
             source,
@@ -254,9 +251,3 @@ class TableDataModule(LightningDataModule):
             return other_columns(rows, roles + self._ignore)
         ignored = set(map(rows.find, self._ignore))
         return [name for name in self._features if rows.find(name) not in ignored]
-
-
-def _id_column(source: TableSource, name: str) -> Column:
-    """As text, which keeps every digit. NA and the like are missing ids."""
-    column = source.column(name, "category")
-    return replace(column, labels=["" if own.lower() in BLANKS else own for own in column.labels])

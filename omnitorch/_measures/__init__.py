@@ -2,6 +2,7 @@
 
 from omnitorch._measures.calibration import STATISTICS, Kind, calibration_plan, name_of
 from omnitorch._measures.competitors import no_scores, read_competitors, read_rivals
+from omnitorch._measures.envelope import envelope_at_half
 from omnitorch._measures.groups import Tests, group_columns, read_groups, read_tests
 from omnitorch._measures.levels import (
     Levels,
@@ -84,6 +85,7 @@ __all__ = [
     "check_scores",
     "checked_total",
     "decision_plan",
+    "envelope_at_half",
     "errors_of",
     "group_columns",
     "histograms",

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from omnitorch._frames import EXACT_IN_DOUBLE, Column, Kind, Scale, matches, read_column
+from omnitorch._frames import BLANKS, EXACT_IN_DOUBLE, Column, Kind, Scale, matches, read_column
 from omnitorch._tables.columns import kind_of, labels, read_scores
 from omnitorch._tables.numbers import read_numbers
 from omnitorch._tables.table import Table
@@ -38,6 +39,12 @@ class TableSource:
 
     def scores(self, name: str, scale: Scale) -> np.ndarray:
         return read_scores(self.table, name, scale, "a fit with --data.scale")
+
+    def ids(self, name: str) -> Column:
+        """As text, which keeps every digit. NA and the like are missing ids."""
+        column = self.column(name, "category")
+        known = ["" if own.lower() in BLANKS else own for own in column.labels]
+        return replace(column, labels=known)
 
     def _holds_booleans(self, name: str) -> bool:
         """A frame's booleans are numbers, and a file spells them out."""

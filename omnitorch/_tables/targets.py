@@ -35,6 +35,8 @@ class OutcomeColumns:
     scale: Scale
     classes: list[ClassName] | None
     positive: str | None
+    prefix: str = "data."
+    """Of the options that messages name."""
 
     def __post_init__(self) -> None:
         task, count, scores = self.task, len(self.targets), self.scores
@@ -50,33 +52,36 @@ class OutcomeColumns:
     def read(self, table: Table) -> tuple[np.ndarray, list[ClassName] | None, list[Score]]:
         """The target, its classes, and a checked score for each, if there are scores."""
         if self.task == "binary":
-            y = read_outcomes(table, self.targets[0], self.positive, "data.positive")
+            y = read_outcomes(table, self.targets[0], self.positive, f"{self.prefix}positive")
             found = _Targets(y, None, self.scores)
         else:
             read = _read_labels if self.task == "multilabel" else _read_classes
-            found = read(table, self.targets, list(map(table.find, self.scores)), self.classes)
+            scores = list(map(table.find, self.scores))
+            found = read(table, self.targets, scores, self.classes, self.prefix)
         for name in found.scores:
-            read_scores(table, name, self.scale, "data.scale")
+            read_scores(table, name, self.scale, f"{self.prefix}scale")
         field = Logit if found.classes and self.scale == "logits" else Score
         return found.y, found.classes, [field(name, self.scale) for name in found.scores]
 
 
 def _read_labels(
-    table: Table, names: list[str], scores: list[str], classes: list[ClassName] | None
+    table: Table, names: list[str], scores: list[str], classes: list[ClassName] | None, prefix: str
 ) -> _Targets:
     """Several labels, with a column of 0 and 1 for each."""
     titles: list[ClassName] = list(map(table.find, names))
     if classes is not None and len(classes) != len(names):
-        raise TableError(f"data.classes names {len(classes)} labels, and data.target {len(names)}")
+        raise TableError(
+            f"{prefix}classes names {len(classes)} labels, and {prefix}target {len(names)}"
+        )
     if classes is not None:
         names = in_class_order(list(map(str, titles)), classes)
         titles = list(names)
     y = np.stack([read_outcomes(table, name, None, None) for name in names], axis=1, dtype="f4")
-    return _Targets(y, classes or titles, pair_scores(scores, titles, "data.score"))
+    return _Targets(y, classes or titles, pair_scores(scores, titles, f"{prefix}score"))
 
 
 def _read_classes(
-    table: Table, names: list[str], scores: list[str], classes: list[ClassName] | None
+    table: Table, names: list[str], scores: list[str], classes: list[ClassName] | None, prefix: str
 ) -> _Targets:
     """One of several classes, by its name or its number."""
     (name,) = names
@@ -85,29 +90,29 @@ def _read_classes(
     blank = np.array([own.casefold() in NO_OUTCOME and fold(own) not in allowed for own in found])
     table.refuse(name, blank[codes], "is not a class; fill it in or remove the row")
     if classes is None:
-        classes = _classes_of(table, name, numbers_if_whole(found), scores)
+        classes = _classes_of(table, name, numbers_if_whole(found), scores, prefix)
     places = np.array(_places(found, classes))[codes]
     table.refuse(name, places < 0, f"is none of the classes {listed(classes)}")
     y = np.zeros((len(table), len(classes)), dtype=np.float32)
     y[np.arange(len(table)), places] = 1
-    return _Targets(y, classes, pair_scores(scores, classes, "data.score"))
+    return _Targets(y, classes, pair_scores(scores, classes, f"{prefix}score"))
 
 
 def _classes_of(
-    table: Table, name: str, found: list[ClassName], scores: list[str]
+    table: Table, name: str, found: list[ClassName], scores: list[str], prefix: str
 ) -> list[ClassName]:
     where = f"{table.path}, column {quoted(name)}"
     if len(found) >= max(_FEWEST_SUSPICIOUS, len(table) / 2):
         raise TableError(
             f"{where}: {len(found):,} different values in {len(table):,} rows do not look like "
-            "classes; if they are, list them in data.classes"
+            f"classes; if they are, list them in {prefix}classes"
         )
     if not scores:
         if len(set(folded := [fold(str(own)) for own in found])) < len(found):
             alike = [own for own, key in zip(found, folded, strict=True) if folded.count(key) > 1]
             note(
                 f"{where}: {listed(alike)} count as different classes; to join those that differ "
-                "only in case or spacing, list each class once in data.classes"
+                f"only in case or spacing, list each class once in {prefix}classes"
             )
         return sorted(found)
     distinct = {fold(str(own)): own for own in found}.values()
@@ -117,7 +122,7 @@ def _classes_of(
         return list(range(len(scores)))
     raise TableError(
         f"{where}: the score columns {listed(scores)} are not named after all of the classes "
-        f"{listed(sorted(found))}; give the class of each score column in data.classes"
+        f"{listed(sorted(found))}; give the class of each score column in {prefix}classes"
     )
 
 

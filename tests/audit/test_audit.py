@@ -13,21 +13,12 @@ from scipy import stats
 
 import omnitorch as ot
 from omnitorch._audit.bounds import margin
-from omnitorch._audit.findings import SignificanceTests
-from omnitorch._audit.noise import rank_among
-from omnitorch._measures.groups import read_groups
 from omnitorch._measures.levels import levels_of
 from omnitorch._measures.reading import read_predictions
-from omnitorch._measures.suprema import over_proper_losses, over_thresholds
+from omnitorch._measures.suprema import over_thresholds
 
 F = ot.functional
 HOSTILE = "_$\\bad{$ \x1b[31m\n<b>"
-
-
-def examiner(p, y, weights=None, seed=0):
-    return SignificanceTests(
-        read_predictions(p, y, weights, False, None), 0.05, np.random.default_rng(seed)
-    )
 
 
 @pytest.fixture(scope="module")
@@ -102,23 +93,12 @@ def test_plots_render_users_text_literally_and_without_pyplot(planted, monkeypat
     assert drawn == approx([np.where(p > v, v * ~y, (1 - v) * y).mean() for v in cuts])
 
 
-@pytest.mark.parametrize(("scale", "weighted"), [(1, False), (0.02, False), (1, True)])
-def test_the_five_percent_test_fires_about_five_percent_of_the_time(scale, weighted):
-    rng = np.random.default_rng(0)
-    p, w = scale * rng.random(800), rng.lognormal(size=800) if weighted else np.ones(800)
-    w /= w.max()
-    first = examiner(p, np.zeros(800), w)
-    draws = over_proper_losses(first.simulate(first.rows.probs, levels_of(first.rows)).simulated)
-    errors = [F.proper_calibration_error(p, rng.random(800) < p, w).item() for _ in range(600)]
-    assert 0.025 < np.mean([rank_among(e, draws, 0.05)[0] <= 0.05 for e in errors]) < 0.08
-
-
 @pytest.mark.parametrize(
     ("rows", "p", "positives"), [(30, 0.01, 3), (200, 0.5, 120), (5000, 0.1, 430)]
 )
 def test_a_groups_p_value_is_the_exact_binomial_one_to_within_a_count(rows, p, positives):
-    tester = examiner(np.full(rows, p), np.arange(rows) < positives)
-    (group,), _ = tester.groups(read_groups(tester.rows, {"all": np.ones(rows, bool)}))
+    everyone = {"all": np.ones(rows, bool)}
+    (group,) = ot.audit(np.full(rows, p), np.arange(rows) < positives, groups=everyone).groups
     beyond = stats.binom.sf([positives - 1, positives - 2], rows, p)
     short = stats.binom.cdf([positives, positives + 1], rows, p)
     exact, one_count_nearer = 2 * np.minimum(beyond, short)
@@ -177,6 +157,12 @@ def test_degenerate_rows_give_a_finite_report(p, y, significant):
         ({"confidence": 95}, "confidence"),
         ({"weights": [0, 0]}, "no rows"),
         ({"hypotheses": ot.hypotheses.Stumps()}, "needs features"),
+        ({"ids": [1]}, "ids has 1"),
+        ({"ids": "patient"}, "needs a frame as features="),
+        ({"losses": {"log-loss": ot.losses.Log()}}, "always compared"),
+        ({"losses": ot.losses.CostTable(np.eye(3))}, "multiclass"),
+        ({"classes": ["a", "b"]}, "classes= needs task="),
+        ({"task": "many"}, "task must be"),
     ],
 )
 def test_mistakes_are_named(options, message):

@@ -1,6 +1,7 @@
 import contextlib
 import io
 import os
+import re
 from typing import NamedTuple
 from unittest import mock
 
@@ -25,8 +26,8 @@ class Result(NamedTuple):
         """The printed (before, after) pairs of `fit` and `demo`."""
         assert self.status == 0, self.err
         table = self.out[self.out.index("before ", self.out.index("test rows")) :].split("\n\n")[0]
-        rows = [line.rsplit(maxsplit=2) for line in table.splitlines()[1:]]
-        return {name: (float(before), float(after)) for name, before, after in rows}
+        rows = [re.split(" {2,}", line) for line in table.splitlines()[1:]]
+        return {name: (float(before), float(after)) for name, before, after, *_ in rows}
 
 
 def omnitorch(*arguments):

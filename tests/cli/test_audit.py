@@ -1,15 +1,16 @@
 import base64
 import json
 import re
-from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import omnitorch as ot
 from tests.cli.conftest import loans, omnitorch, refusal
+from tests.pages import Page
 
 
 def audit(path, *options):
@@ -63,20 +64,6 @@ def test_scores_are_compared_and_an_auditor_finds_the_bias(table):
     assert ["log-loss", *losses] in [line.split() for line in out.splitlines()]
 
 
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.addresses, self.text = set(), [], ""
-        self.feed(Path(path).read_text("utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.addresses += [value for key, value in attributes if key in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
 def test_the_report_is_self_contained_and_text_stays_text():
     hostile = {"north": "<script>x</script>", "south": r"$\oops$ 東京", "west": "\x1b[31m\u202ered"}
     score = '"><i>$risk$'
@@ -86,13 +73,13 @@ def test_the_report_is_self_contained_and_text_stays_text():
     status, out, err = omnitorch("audit", "t.csv", "--target", "y", *options)
     assert status == 0 and "warning" not in err
     assert r"\x1b[31m" in out and not re.search("[\x1b\u202e]", out + err)
-    page = Page("r.html")
+    page = Page(Path("r.html").read_text("utf-8"))
     assert not page.tags & {"script", "i", "link", "iframe"}
-    assert page.text.index(f"{score} is miscalibrated") < page.text.index("Plots")
-    assert page.text.index("For whom?") < page.text.index("region=<script>x</script>")
+    assert page.text.index(f'"{score}" predictions are ') < page.text.index("Who is")
+    assert page.text.index("Who is affected") < page.text.rindex("region=<script>x</script>")
     pictures = [address.removeprefix("data:image/svg+xml;base64,") for address in page.addresses]
     drawn = ["".join(ElementTree.fromstring(base64.b64decode(p)).itertext()) for p in pictures]
-    assert len(drawn) == 4 and score in drawn[2]
+    assert len(drawn) == 4 and score in drawn[0]
     assert hostile["north"] in drawn[3] and hostile["south"] in drawn[3]
 
 
@@ -117,3 +104,76 @@ def test_the_report_never_replaces_the_table(table):
 )
 def test_mistakes(table, options, cause):
     assert cause in refusal("audit", table, *options.split())
+
+
+def test_a_fit_prints_intervals_and_writes_the_report_of_its_test_rows(table, scored_fit):
+    result = omnitorch(*scored_fit, "--report", "fit.html")
+    before, after = result.figures()["log-loss"]
+    line = next(line for line in result.out.splitlines() if re.match(r"log-loss  .* to ", line))
+    change, low, _, high = line.split()[3:]
+    assert float(low) < after - before < float(high) < 0
+    text = Page(Path("fit.html").read_text("utf-8")).text
+    assert f'"after" predictions are better than "before": their log-loss is {change[1:]}' in text
+    assert text.index("By “before”") < text.index("region=north", text.index("By “before”"))
+    assert "overwrite the input" in refusal(*scored_fit, "--report", table)
+    assert "would overwrite" in refusal(*scored_fit, "--report", "same", "--output", "same")
+    assert "needs test rows" in refusal(*scored_fit, "--report", "r", "--data.test_fraction", 0)
+
+
+def test_subgroups_costs_and_ids_from_a_file():
+    frame = loans(6000).assign(who=np.arange(6000) // 2)
+    wrong = (frame.plan == "a") & (frame.income > 50_000)
+    frame.assign(off=np.where(wrong, frame.truth / 3, frame.truth)).to_csv("t.csv", index=False)
+    options = ["--feature", "plan", "income", "--cost", "1:mass", "--ids", "who"]
+    found = audit("t.csv", "--score", "off", "truth", *options)
+    cut = float(re.fullmatch(r"income > (\d+) and plan = a", found["subgroups"][0]["name"])[1])
+    assert found["subgroups"][0]["rows"] == ((frame.plan == "a") & (frame.income > cut)).sum()
+    assert cut == pytest.approx(50_000, abs=1500) and found["ids"] == 3000
+    row, acts = found["comparisons"][1], frame.truth > 1 / (1 + frame.mass)
+    assert row["loss"] == "false alarm 1, miss mass" and row["low"] > 0
+    cost = np.where(acts, 1 - frame.y, frame.mass * frame.y).mean()
+    assert row["competitor_cost"] == pytest.approx(cost)
+
+
+def zoo():
+    """Two models' logits, of which "new" are the truth, as classes and as labels."""
+    rng, names = np.random.default_rng(0), ["cat", "dog", "emu"]
+    logits = {"new": rng.normal(size=(600, 3))}
+    logits["old"] = 3 * logits["new"] + [1, 0, 0]
+    kind = (logits["new"] + rng.gumbel(size=(600, 3))).argmax(1)
+    frame = pd.DataFrame(logits["new"] > rng.logistic(size=(600, 3)), columns=names).astype(int)
+    for model, scores in logits.items():
+        frame[[f"{model}_{name}" for name in names]] = scores
+    frame.assign(y=np.array(names)[kind]).to_csv("zoo.csv", index=False)
+    return logits, kind, frame[names]
+
+
+MODELS = ["--scale", "logits", "--score", "old_dog", "old_cat", "old_emu"]
+MODELS += ["--score", "new_emu", "new_dog", "new_cat"]
+
+
+def test_classes_are_matched_with_each_models_columns():
+    logits, kind, _ = zoo()
+    Path("plan.csv").write_text("action,emu,cat,dog\nfeed,0,1,4\nflee,3,1,0\n")
+    options = ["--task", "multiclass", "--cost-table", "plan.csv", "--report", "r.html"]
+    scores = audit("zoo.csv", *MODELS, *options)["scores"]
+    costs = ot.losses.CostTable([[1, 4, 0], [1, 0, 3]])
+    for name, own in logits.items():
+        report = ot.audit(own, kind, task="multiclass", from_logits=True, losses=costs)
+        assert scores[name]["log_loss"] == pytest.approx(report.log_loss)
+        assert scores[name]["costs"][0]["cost"] == pytest.approx(report.costs[0].cost)
+    assert (
+        'The "old" predictions are worse than "new"' in Page(Path("r.html").read_text("utf-8")).text
+    )
+    unnamed = ["audit", "zoo.csv", "--task", "multiclass", "--target", "y", "--score", "old_cat"]
+    assert "in --classes" in refusal(*unnamed, "new_cat", "new_dog")
+    assert "add up to 1" in refusal(*unnamed[:-1], "cat", "dog", "emu")
+
+
+def test_labels_are_matched_with_each_models_columns():
+    logits, _, labels = zoo()
+    options = ["--task", "multilabel", "--target", "[cat, dog]", "--target", "emu", "--json"]
+    found = json.loads(omnitorch("audit", "zoo.csv", *MODELS, *options).out)
+    report = ot.audit(logits["old"], labels, task="multilabel", from_logits=True)
+    assert found["log_loss"] == pytest.approx(report.log_loss) and "calibration" in found["failed"]
+    assert [own["name"] for own in found["classes"]] == ["cat", "dog", "emu"]
