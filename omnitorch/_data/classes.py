@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product, takewhile
 from typing import Any
 
@@ -46,9 +46,15 @@ def as_name(value: Any) -> ClassName:
         value = getattr(value, unwrap)() if hasattr(value, unwrap) else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
-    if not isinstance(value, str | int | float) or value != value or value == "":
+    if value is None or not isinstance(value, Hashable) or value != value or value == "":
         raise ValueError(f"a class must be named by text or a number, not by {value!r}")
-    return str(value) if isinstance(value, str) else value
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, bool | float):
+        return value
+    if isinstance(value, str):
+        return str.__str__(value)  # the value of a member of an enumeration
+    return int(value) if isinstance(value, int) else str(value)  # such as an interval
 
 
 def numbers_if_whole(names: Sequence[ClassName]) -> list[ClassName]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import checks, digest
+from omnitorch._data.classes import TASK_ADVICE
 from omnitorch._data.inputs import as_inputs
 from omnitorch._data.targets import TargetReader
 from omnitorch._frames import Frame, RowOrder, hash_ids
@@ -117,7 +118,12 @@ def split_batch(
             raise
         raise ValueError(f"{error}; {TUPLE_ADVICE}") from None
     batch = Batch(x, target, **others)
-    checks.same_length(**leaves_of(batch.x, "x"), **dict(list(batch._asdict().items())[1:]))
+    try:
+        checks.same_length(**leaves_of(batch.x, "x"), **dict(list(batch._asdict().items())[1:]))
+    except ValueError as error:
+        if collated and labelled and targets.task == "binary":
+            error.add_note(f"If this is one row and not a batch: {TASK_ADVICE}")
+        raise
     return batch
 
 

@@ -62,15 +62,17 @@ class TargetReader:
         if self.task == "multilabel" or _is_matrix(values):
             return self._from_matrix(values)
         values = _one_column(values)
+        levels = _levels(values)
+        if levels and hasattr(values.dtype, "ordered"):  # pandas, whose levels may be of any type
+            codes = getattr(values, "cat", values).codes
+            _refuse_gaps(np.asarray(codes) < 0)
+            values = np.array(levels, dtype=object)[np.asarray(codes)]
         column = read_column(values, "target")
         if column.kind == "date":
             raise ValueError("target must hold the numbers or the names of classes, not dates")
         if column.kind == "number":
             return self._from_numbers(column)
-        levels = _levels(values)
-        if levels and not any(isinstance(level, str) for level in levels):
-            return self._from_numbers(read_column(np.asarray(values), "target"))
-        return self._from_names(column, levels)
+        return self._from_names(column, levels and [str(own) for own in levels if own != ""])
 
     def scores(self, values: Any) -> Any:
         """A frame of scores with its columns in the order of the classes, or of the first frame."""
@@ -197,6 +199,8 @@ def _size(value: Any) -> int:
 def _one_column(values: Any) -> Any:
     if is_frame(values):
         return (frame := Frame(values)).series(frame.names[0])
+    if isinstance(values, np.ndarray) and values.dtype.kind == "S":
+        return np.char.decode(values, errors="replace")
     if isinstance(values, list | tuple) and values and not isinstance(values[0], str | None):
         with suppress(ValueError):  # such as a list of tensors
             return checks.convert(values, "target")
@@ -206,7 +210,10 @@ def _one_column(values: Any) -> Any:
 
 
 def _zeros_and_ones(values: Any, task: Task) -> Tensor:
-    matrix = checks.convert(values, "target").detach()
+    try:
+        matrix = checks.convert(values, "target").detach()
+    except ValueError as error:
+        raise ValueError(f"{error}; it needs a column of 0 and 1 for each class or label") from None
     if matrix.ndim != 2 or not matrix.shape[1]:
         shapes = "(N,), or (N, k) if one-hot," if task == "multiclass" else "(N, k)"
         raise ValueError(
@@ -229,7 +236,7 @@ def _levels(values: Any) -> list[ClassName] | None:
     kind = getattr(values, "dtype", None)
     if type(kind).__name__ not in ("CategoricalDtype", "Enum"):
         return None
-    return [as_name(level) for level in getattr(kind, "categories", ()) if level != ""]
+    return [as_name(own) if own != "" else own for own in getattr(kind, "categories", ())]
 
 
 def _refuse_gaps(gaps: np.ndarray) -> None:

@@ -59,6 +59,7 @@ NAMED = {
     "list": lambda: (X, NAMES),
     "array": lambda: (X, np.array(NAMES)),
     "series": lambda: (X, pd.Series(NAMES)),
+    "bytes": lambda: (X, np.array(NAMES, dtype="S")),
     "frame": lambda: (X, pd.DataFrame({"kind": NAMES})),
     "polars": lambda: (X, pl.Series(NAMES)),
     "polars categorical": lambda: (X, pl.Series(NAMES, dtype=pl.Categorical)),
@@ -144,6 +145,19 @@ def test_frames_go_by_their_columns_names(task, matrix, first, second, classes):
         assert found == (wanted or second)
         assert np.array_equal(rows.target, target[found])
         assert np.array_equal(rows.view.logits.argsort(1), scores[found].to_numpy().argsort(1))
+
+
+def test_the_intervals_of_a_cut_are_classes_in_their_order():
+    bands = pd.cut(pd.Series(Y.numpy() * 10), [-5, 5, 15, 25])
+    for classes in (None, bands.cat.categories):
+        rows, found = read((X, bands), None, classes=classes)
+        assert found == ["(-5, 5]", "(5, 15]", "(15, 25]"]
+        assert torch.equal(rows.target, HOT)
+
+
+def test_rows_of_labels_without_a_task_show_the_argument():
+    with pytest.raises(ValueError, match='task="multilabel"'):
+        read(td.StackDataset(X, LABELS[:, :2]), None, "binary")
 
 
 def test_numbers_may_be_names():
