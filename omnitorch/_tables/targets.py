@@ -101,6 +101,7 @@ def _read_classes(
 def _classes_of(
     table: Table, name: str, found: list[ClassName], scores: list[str], prefix: str
 ) -> list[ClassName]:
+    """``found`` has the target's labels, from the commonest down."""
     where = f"{table.path}, column {quoted(name)}"
     if len(found) >= max(_FEWEST_SUSPICIOUS, len(table) / 2):
         raise TableError(
@@ -115,13 +116,14 @@ def _classes_of(
                 f"only in case or spacing, list each class once in {prefix}classes"
             )
         return sorted(found)
-    distinct = {fold(str(own)): own for own in found}.values()
-    if named := named_by(scores, found) or named_by(scores, distinct):
+    if named := named_by(scores, found):
         return numbers_if_whole(named)
     if set(found) <= set(range(len(scores))):
         return list(range(len(scores)))
+    if named := named_by(scores, found[:2]):  # so that a stray label's error has its row
+        return numbers_if_whole(named)
     raise TableError(
-        f"{where}: the score columns {listed(scores)} are not named after all of the classes "
+        f"{where}: the score columns {listed(scores)} are not named after the classes "
         f"{listed(sorted(found))}; give the class of each score column in {prefix}classes"
     )
 

@@ -118,8 +118,9 @@ def test_each_score_column_meets_its_own_class(kinds, titles, classes, expected)
     [
         ("", {}, r"row 8 \(line 9\): an empty cell is not a class"),
         ("yak", {"classes": ANIMALS}, "row 8 .*'yak' is none of the classes 'owl'"),
-        ("owl", {"score": list("abc")}, "not named after all of the classes.*data.classes"),
+        ("owl", {"score": list("abc")}, "not named after the classes.*data.classes"),
         ("owl", {"score": list("ab"), "classes": ANIMALS}, "needs a column for each of"),
+        ("eum", {"score": ["p_owl", "p_cat", "p_emu"]}, "row 8 .*'eum' is none of the classes"),
         ("owl", {"target": "a"}, "do not look like classes"),
         ("owl", {"target": ["kind", "a"]}, "one column, not 2"),
         ("owl", {"positive": "owl"}, "positive is for a binary outcome"),
@@ -129,4 +130,4 @@ def test_each_score_column_meets_its_own_class(kinds, titles, classes, expected)
 )
 def test_a_wrong_table_is_named(cell, options, message):
     with pytest.raises(ValueError, match=message):
-        table_of(ZOO.assign(kind=ZOO.kind.mask(ZOO.index == 7, cell)), **options).split("train")
+        table_of(SCORED.assign(kind=ZOO.kind.mask(ZOO.index == 7, cell)), **options).split("train")
