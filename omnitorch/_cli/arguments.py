@@ -1,7 +1,9 @@
 """The command line's grammar. It uses the standard library alone, so that help is instant."""
 
 import argparse
+import math
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -113,6 +115,10 @@ def _cost(text: str) -> tuple[str, str]:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not FP:FN, the costs of a false positive and a false negative, as in 1:5"
         )
+    for part in parts:
+        with suppress(ValueError):  # the name of a column
+            if not 0 <= float(part) < math.inf:
+                raise argparse.ArgumentTypeError(f"{part!r} is not a finite number of 0 or more")
     return parts[0], parts[1]
 
 

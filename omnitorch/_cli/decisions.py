@@ -31,12 +31,9 @@ class _Cost:
     @property
     def number(self) -> float | None:
         try:
-            number = float(self.text)
+            return float(self.text)
         except ValueError:
             return None
-        if not 0 <= number < np.inf:
-            raise UsageError(f"--cost: {quoted(self.text)} is not a finite number of 0 or more")
-        return number
 
     def of(self, table: Table) -> float | Tensor:
         if (number := self.number) is not None:

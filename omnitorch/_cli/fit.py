@@ -148,7 +148,11 @@ def _parse(options: list[str]) -> _Command:
             save_config_callback=None,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
-            parser_kwargs={"prog": "omnitorch fit", "exit_on_error": False},
+            parser_kwargs={
+                "prog": "omnitorch fit",
+                "exit_on_error": False,
+                "epilog": "--task is short for --data.task",
+            },
         )
     except (argparse.ArgumentError, ValueError, TypeError) as error:
         raise UsageError(f"{explain(str(error))} (see `omnitorch fit --help`)") from error

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch.nn.functional import cross_entropy
 
 import omnitorch as ot
 from tests.problems import ANIMALS, animals, tilted
@@ -35,6 +36,8 @@ def test_classes_from_scores_to_decisions():
     fit = omnitorch(*CLASSES, "--data.score", "[p_emu,p_owl,p_cat]", "--data.scale", "logits")
     before, after = fit.figures()["log-loss"]
     assert after < before - 0.2
+    x, y, _ = table_of(SCORED, score=["p_owl", "p_cat", "p_emu"], scale="logits").split("test")
+    assert before == pytest.approx(float(cross_entropy(x[:, :3], y)), abs=1e-3)
     costs = pd.DataFrame({"emu": [4, 0, 1], "action": ["keep", "sell", "ask"], "Owl": [0, 3, 1]})
     costs.assign(cat=[1, 2, 0.5]).to_csv("plan.csv", index=False, sep=";", decimal=",")
     SCORED.drop(columns="kind").iloc[:, ::-1].to_csv("new.csv", index=False)
@@ -121,6 +124,7 @@ def test_each_score_column_meets_its_own_class(kinds, titles, classes, expected)
         ("owl", {"score": list("abc")}, "not named after the classes.*data.classes"),
         ("owl", {"score": list("ab"), "classes": ANIMALS}, "needs a column for each of"),
         ("eum", {"score": ["p_owl", "p_cat", "p_emu"]}, "row 8 .*'eum' is none of the classes"),
+        ("ant", {"score": ["p_owl", "p_cat", "p_emu"]}, "row 8 .*'ant' is none of the classes"),
         ("owl", {"target": "a"}, "do not look like classes"),
         ("owl", {"target": ["kind", "a"]}, "one column, not 2"),
         ("owl", {"positive": "owl"}, "positive is for a binary outcome"),

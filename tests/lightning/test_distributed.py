@@ -1,13 +1,10 @@
 """Two ranks under Lightning's DDP. One launch plays every case, and every rank is checked."""
 
-import os
 import pickle
-import warnings
 
 import pytest
 import torch
 import torch.distributed as dist
-import torch.multiprocessing as mp
 from torch.utils.data import DistributedSampler
 
 import omnitorch as ot
@@ -31,6 +28,7 @@ from .cases import (
     small,
     trainer,
 )
+from .ranks import join, on_two_ranks
 
 DDP = {"strategy": "ddp", "devices": 2}
 FRAME, OUTCOMES, _ = patients(400)
@@ -51,11 +49,7 @@ def counted(data, **options):
 
 
 def work(rank, folder):
-    interface = "lo" if os.uname().sysname == "Linux" else "lo0"
-    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME=interface)
-    os.environ["MASTER_PORT"] = "0"  # unused: the ranks meet through a file
-    warnings.simplefilter("ignore")
-    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
+    join(rank, folder)
     found = {}
 
     own = slice(0, 150) if rank else slice(150, None)
@@ -104,9 +98,7 @@ def work(rank, folder):
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    mp.spawn(work, (folder,), nprocs=2)
-    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+    return on_two_ranks(work, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize(

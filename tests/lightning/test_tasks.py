@@ -1,14 +1,10 @@
 """Several classes and labels under a Trainer: figures, checkpoints, the callback and two ranks."""
 
-import os
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
-import torch.multiprocessing as mp
 from torch.nn.functional import binary_cross_entropy, cross_entropy, nll_loss, one_hot
 from torch.utils.data import DataLoader
 
@@ -18,6 +14,7 @@ from omnitorch._predictor import ModelAdapter, read_rows
 from tests.problems import ANIMALS, animals, tilted
 
 from .cases import Theirs, fitted, small, trainer
+from .ranks import join, on_two_ranks
 
 X, Y, LABELS = animals(600)
 TEST_X, TEST_Y, TEST_LABELS = animals(500, seed=1)
@@ -141,11 +138,7 @@ def shard(rank):
 
 
 def work(rank, folder):
-    interface = "lo" if os.uname().sysname == "Linux" else "lo0"
-    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME=interface)
-    os.environ["MASTER_PORT"] = "0"  # unused: the ranks meet through a file
-    warnings.simplefilter("ignore")
-    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
+    join(rank, folder)
     own, found = shard(rank), {}
     labels = TARGETS["multilabel"].iloc[own.numpy(), :: 1 - 2 * rank]
     shards = {"names": NAMES[own], "numbers": Y[own], "labels": labels}
@@ -171,9 +164,7 @@ def work(rank, folder):
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    mp.spawn(work, (folder,), nprocs=2)
-    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+    return on_two_ranks(work, tmp_path_factory.mktemp("ranks"))
 
 
 def test_ranks_agree_on_the_classes_whatever_each_has_seen(ranks):
