@@ -90,7 +90,8 @@ def _read_classes(
     blank = np.array([own.casefold() in NO_OUTCOME and fold(own) not in allowed for own in found])
     table.refuse(name, blank[codes], "is not a class; fill it in or remove the row")
     if classes is None:
-        classes = _classes_of(table, name, numbers_if_whole(found), scores, prefix)
+        commonest = [found[code] for code in np.argsort(-np.bincount(codes), kind="stable")]
+        classes = _classes_of(table, name, numbers_if_whole(commonest), scores, prefix)
     places = np.array(_places(found, classes))[codes]
     table.refuse(name, places < 0, f"is none of the classes {listed(classes)}")
     y = np.zeros((len(table), len(classes)), dtype=np.float32)

@@ -37,6 +37,7 @@ def test_classes_from_scores_to_decisions():
     before, after = fit.figures()["log-loss"]
     assert after < before - 0.2
     x, y, _ = table_of(SCORED, score=["p_owl", "p_cat", "p_emu"], scale="logits").split("test")
+    assert torch.isin(x[:, :3], LOGITS).all()
     assert before == pytest.approx(float(cross_entropy(x[:, :3], y)), abs=1e-3)
     costs = pd.DataFrame({"emu": [4, 0, 1], "action": ["keep", "sell", "ask"], "Owl": [0, 3, 1]})
     costs.assign(cat=[1, 2, 0.5]).to_csv("plan.csv", index=False, sep=";", decimal=",")
