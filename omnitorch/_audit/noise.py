@@ -91,9 +91,12 @@ class Noise:
                 torch.cat([family.sums(null.variances, power) for family in families])
                 for power in (2, 3)
             )
-            spread = squares(null.rows.residuals).clamp(min=_TINY)
-            noise = replace(noise, spread=spread, skew=null.skew * third / second.clamp(min=_TINY))
+            noise = replace(noise, skew=null.skew * third / second.clamp(min=_TINY))
+            noise = noise.with_spread(squares(null.rows.residuals))
         return noise
+
+    def with_spread(self, squares: Tensor) -> "Noise":
+        return replace(self, spread=squares.clamp(min=_TINY))
 
     @classmethod
     def joined(cls, parts: list["Noise"]) -> "Noise":

@@ -83,12 +83,19 @@ class Rules:
         share = _LENGTH_SHARES[len(rule)] * _SUM_SHARES[kind] * prior * math.factorial(len(rule))
         return 2 * len(self.nulls) / share
 
-    def p_value(self, candidate: Candidate, residuals: np.ndarray) -> tuple[float, float]:
-        """Not capped at 1; and the rule's plain sum of these residuals."""
+    def p_value(self, candidate: Candidate, left: np.ndarray | None = None) -> tuple[float, float]:
+        """Not capped at 1; and the rule's plain sum of the residuals, or of what is `left` of them.
+
+        Once the null is known to be false, the noise may exceed the null's, so what is left must be
+        beyond its own spread too.
+        """
         null, inside = self.nulls[candidate.output], self.rows(candidate.rule)
         family = Tests([0, 1], torch.from_numpy(_emphases(null) * inside).T)
-        sums = family.sums(torch.from_numpy(residuals))
-        plain, second = Noise.of(null, [family]).tail(sums).tolist()
+        residuals = null.rows.residuals if left is None else torch.from_numpy(left)
+        sums, noise = family.sums(residuals), Noise.of(null, [family])
+        if left is not None:
+            noise = noise.with_spread(null.units.squares(family, residuals))
+        plain, second = noise.tail(sums).tolist()
         p_values = [plain * self.tests(candidate.rule)]
         if plain <= _PLAIN_TAIL and sums.prod() > 0:
             p_values.append(second * self.tests(candidate.rule, 1))
@@ -103,9 +110,9 @@ class Rules:
         tail = Noise.of(null, [family]).tail(family.sums(null.rows.residuals))
         return float(surprise.max()), float(tail)
 
-    def scan(self, output: int, residuals: np.ndarray) -> list[Candidate]:
+    def scan(self, output: int) -> list[Candidate]:
         """The best rules of each column, and of each pair among the most promising columns."""
-        terms = _Terms.of(self.nulls[output], residuals)
+        terms = _Terms.of(self.nulls[output], self.nulls[output].rows.residuals.numpy())
         singles = [self._best(output, terms, (place,)) for place in range(len(self.columns))]
         promising = dict.fromkeys(found.rule[0][0] for found in sorted(singles, reverse=True))
         width = max(math.isqrt(2 * _COLUMN_PAIRS // len(self.nulls)), _FEWEST_COLUMNS)

@@ -20,6 +20,7 @@ from omnitorch.losses import ProperLosses
 from omnitorch.typing import ClassName, Task
 
 _IGNORED = -1
+_LIGHTEST = 1e-30  # beside the heaviest row, so that fourth powers of ratios stay finite
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Sample:
 
     @cached_property
     def mass(self) -> Tensor:
-        return self.given.mass[self.kept] / self.given.mass.max()
+        return (self.given.mass[self.kept] / self.given.mass.max()).clamp(min=_LIGHTEST)
 
     @cached_property
     def units(self) -> Units:

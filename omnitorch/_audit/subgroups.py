@@ -28,12 +28,11 @@ def find_subgroups(nulls: list[Null], columns: list[Partition], level: float) ->
         return []
     rules = Rules(nulls, columns)
     found: list[Subgroup] = []
-    left = {output: null.rows.residuals.numpy() for output, null in enumerate(nulls)}
-    scans = (rules.scan(output, residuals) for output, residuals in left.items())
+    scans = map(rules.scan, range(len(nulls)))
     candidates = sorted((own for scan in scans for own in scan), reverse=True)
     overall, tail = rules.everyone(candidates[0].output)
     if overall < candidates[0].score or tail > _CLEAR_OVERALL:
-        first = _first(rules, candidates[:_SHORTLIST], left, level)
+        first = _first(rules, candidates[:_SHORTLIST], level)
         found += [first] if first else []
         if not (first and first.significant):
             return found
@@ -47,11 +46,9 @@ def find_subgroups(nulls: list[Null], columns: list[Partition], level: float) ->
     return found
 
 
-def _first(
-    rules: Rules, candidates: list[Candidate], left: dict[int, np.ndarray], level: float
-) -> Subgroup | None:
+def _first(rules: Rules, candidates: list[Candidate], level: float) -> Subgroup | None:
     """The one with the least p-value. Where those underflow to 0, the scores decide."""
-    ordered = sorted(candidates, key=lambda own: rules.p_value(own, left[own.output])[0])
+    ordered = sorted(candidates, key=lambda own: rules.p_value(own)[0])
     return next(filter(None, (_described(rules, own, level) for own in ordered)), None)
 
 
@@ -78,7 +75,7 @@ def _described(rules: Rules, candidate: Candidate, level: float) -> Subgroup | N
     groups, _ = worst_groups([null], [family], level, rules.tests(candidate.rule))
     if not groups:
         return None
-    p_value = min(rules.p_value(candidate, null.rows.residuals.numpy())[0], 1.0)
+    p_value = min(rules.p_value(candidate)[0], 1.0)
     group = replace(groups[0], p_value=p_value, significant=rejects(p_value, level))
     return Subgroup(**vars(group), conditions=conditions, mask=inside)
 

@@ -115,7 +115,7 @@ class Verdict:
     def evidence(self) -> str:
         report, rows = self.report, counted(self.report.rows, "row")
         if round(report.effective_rows) != report.rows:
-            rows += f", which count as {report.effective_rows:,.0f} independent ones"
+            rows += f", which count as {counted(round(report.effective_rows), 'independent row')}"
         return f"{state_p_value(report.p_value)} over all checks, on {rows}"
 
     def calibration(self) -> str:

@@ -147,6 +147,11 @@ def test_degenerate_rows_give_a_finite_report(p, y, significant):
     assert report.groups_tested == len(p)
 
 
+def test_weights_may_span_all_floats():
+    report = ot.audit([0.5] * 4, [0, 1, 0, 1], weights=[1e300, 1e-300, 1e300, 1e-300])
+    assert report.rows == 4 and report.base_rate == approx(0) and not report.significant
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

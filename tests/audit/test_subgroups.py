@@ -93,6 +93,11 @@ def test_a_bias_in_all_rows_is_not_put_down_to_some_but_a_hot_spot_is():
     )
 
 
+def test_predictions_that_are_far_too_sure_get_no_subgroups_from_noise():
+    rng = np.random.default_rng(0)
+    assert search(np.full(5000, 0.001), rng.random(5000) < 0.3, rng.normal(size=(5000, 5))) == []
+
+
 def test_a_range_of_one_column_is_one_subgroup():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"age": rng.integers(20, 40, 4000)})
