@@ -129,12 +129,20 @@ class Ledger:
         sample, imagined = self.sample, map(gaps, self._imagined(likely.probs))
         return interval(gaps(sample.labels), imagined, sample.mass, sample.units, self.level)
 
+    def _uniform(self, shape: tuple[int, ...]) -> Tensor:
+        """Random numbers, which rows with one id share as often as they share their outcomes."""
+        sample, numbers = self.sample, torch.from_numpy(self.generator.random(shape))
+        if sample.units.clustered:
+            own = numbers[sample.kept]
+            shared = torch.from_numpy(self.generator.random((sample.units.count, shape[1])))
+            together = self.generator.random((len(own), 1)) ** 2 < sample.correlation
+            numbers[sample.kept] = shared[sample.units.codes].where(torch.from_numpy(together), own)
+        return numbers
+
     def _imagined(self, probs: Tensor) -> Iterator[Tensor]:
         """Outcomes drawn from the probabilities. Each row's draws are evenly spread."""
         exclusive = self.sample.task == "multiclass"
-        starts = torch.from_numpy(
-            self.generator.random((len(probs), 1) if exclusive else probs.shape)
-        )
+        starts = self._uniform((len(probs), 1) if exclusive else probs.shape)
         ends = probs.double().cumsum(1) if exclusive else probs
         sets = min(max(_IMAGINED_VALUES // probs.numel(), _FEWEST_IMAGINED), _IMAGINED)
         for step in range(sets):

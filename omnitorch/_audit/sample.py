@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,11 @@ class Sample:
         names = [None] if self.classes is None else list(map(str, self.classes))
         each = zip(self._counted.outputs(), names, strict=True)
         return [Null(rows, self.units, name) for rows, name in each]
+
+    @cached_property
+    def correlation(self) -> float:
+        """Within an id, as the mean over the outputs."""
+        return fmean(null.correlation for null in self.outputs())
 
     def top_label(self) -> Null:
         return Null(self._counted.top_label(), self.units, "top label")
