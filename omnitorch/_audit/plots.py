@@ -22,7 +22,7 @@ def _figure(height: float = 4.0) -> Figure:
 
 
 def _finish(axes: Axes, title: str, x: str, y: str, outcome: str | None = None) -> None:
-    title += "" if outcome is None else f": {one_line(outcome, 16)}"
+    title += "" if outcome is None else f', for "{one_line(outcome, 14)}"'
     axes.set_title(title, loc="left", fontweight="bold", **_LITERAL)
     axes.set(xlabel=x, ylabel=y, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
@@ -88,7 +88,7 @@ def costs(curves: Curves, name: str) -> Figure:
         panels[1].plot(curves.cuts, cost - own, **style)
     lines += panels[0].plot(curves.cuts, constant, color=_GREY, ls="--", lw=1)
     x = "v: a false positive costs v, a false negative 1 − v"
-    title = "Cost of acting on predictions above v"
+    title = "Cost of acting above v"
     _finish(panels[0], title, "" if others else x, "mean cost", curves.outcome)
     if others:
         panels[1].axhline(0, color=_BLUE, lw=2)

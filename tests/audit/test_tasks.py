@@ -67,7 +67,7 @@ def test_the_figures_are_the_metrics_and_the_subgroup_has_its_class(task):
     assert logs.low > 0 and 'worse than "truth"' in str(report)
     page = Page(report.to_html())
     assert "“dog” is\n  more common" in page.text and "<b>emu" in page.text
-    assert report.plot_residuals(outcome="cat").axes[0].get_title("left").endswith(": cat")
+    assert report.plot_residuals(outcome="cat").axes[0].get_title("left").endswith('for "cat"')
     with pytest.raises(ValueError, match="no outcome 'cow' to plot"):
         report.plot_costs(outcome="cow")
 
