@@ -54,7 +54,8 @@ class Noise:
     largest_step: Tensor
     spread: Tensor
     """The sum of the units' squared terms, or nearly 0 where the null is exact."""
-    skew: Tensor
+    skews: Tensor
+    """(tests, 2): the size and sign of rare large terms, in all rows and in the test's own."""
 
     @classmethod
     def independent(cls, null: Null, families: list[Tests], largest_test: float = 1.0) -> "Noise":
@@ -70,18 +71,23 @@ class Noise:
         chance = ((1 - third / (step * variance)) / 2).clamp(_ROUNDING, 1 - _ROUNDING)
         largest = torch.full_like(step, largest_test * float(steps.max()))
         return cls(
-            variance, step, chance, largest, torch.full_like(step, _TINY), torch.zeros_like(step)
+            variance,
+            step,
+            chance,
+            largest,
+            torch.full_like(step, _TINY),
+            step.new_zeros(len(step), 2),
         )
 
     @classmethod
     def of(cls, null: Null, families: list[Tests], largest_test: float = 1.0) -> "Noise":
-        def squares(amounts: Tensor) -> Tensor:
-            return torch.cat([null.units.squares(family, amounts) for family in families])
+        def powers(amounts: Tensor, power: int = 2) -> Tensor:
+            return torch.cat([null.units.powers(family, amounts, power) for family in families])
 
         noise = cls.independent(null, families, largest_test)
         if null.correlation:
             # Rows that move together are fewer trials, each with a longer step.
-            together = squares(null.variances.sqrt()) / noise.variance
+            together = powers(null.variances.sqrt()) / noise.variance
             factor = (1 + null.correlation * (together - 1)).clamp(min=1)
             grown = ("variance", "step", "largest_step")
             noise = replace(noise, **{name: getattr(noise, name) * factor for name in grown})
@@ -91,8 +97,10 @@ class Noise:
                 torch.cat([family.sums(null.variances, power) for family in families])
                 for power in (2, 3)
             )
-            noise = replace(noise, skew=null.skew * third / second.clamp(min=_TINY))
-            noise = noise.with_spread(squares(null.rows.residuals))
+            noise = noise.with_spread(powers(null.rows.residuals))
+            usual = null.skew * third / second.clamp(min=_TINY)
+            own = powers(null.rows.residuals, 3) / noise.spread
+            noise = replace(noise, skews=torch.stack([usual, own], dim=1))
         return noise
 
     def with_spread(self, squares: Tensor) -> "Noise":
@@ -112,7 +120,7 @@ class Noise:
     @property
     def reach(self) -> Tensor:
         """A sum that is beyond noise at any level."""
-        return 12 * (self.deviation + 4 * self.largest_step + 12 * self.skew.abs())
+        return 12 * (self.deviation + 4 * self.largest_step + 12 * self.skews.abs().amax(1))
 
     @property
     def trials(self) -> Tensor:
@@ -130,9 +138,8 @@ class Noise:
         ratio = size * self.largest_step / self.variance
         exponent = self.variance / self.largest_step**2 * ((1 + ratio) * ratio.log1p() - ratio)
         modelled = torch.minimum(binomial, exponent.neg().exp())
-        return torch.maximum(
-            modelled, normal_tail(size / at_null(self.spread, self.skew, sums).sqrt())
-        )
+        spread = at_null(self.spread, self.skews.T, sums).amax(0)
+        return torch.maximum(modelled, normal_tail(size / spread.sqrt()))
 
     def tail_of_largest(self, size: Tensor) -> Tensor:
         """The chance that any sum reaches ±size, by Šidák's inequality."""

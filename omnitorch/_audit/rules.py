@@ -94,7 +94,7 @@ class Rules:
         residuals = null.rows.residuals if left is None else torch.from_numpy(left)
         sums, noise = family.sums(residuals), Noise.of(null, [family])
         if left is not None:
-            noise = noise.with_spread(null.units.squares(family, residuals))
+            noise = noise.with_spread(null.units.powers(family, residuals))
         plain, second = noise.tail(sums).tolist()
         p_values = [plain * self.tests(candidate.rule)]
         if plain <= _PLAIN_TAIL and sums.prod() > 0:

@@ -39,16 +39,15 @@ class Units:
             return amounts
         return amounts.new_zeros(self.count, *amounts.shape[1:]).index_add_(0, self.codes, amounts)
 
-    def squares(self, family: Tests, amounts: Tensor) -> Tensor:
-        """For each test, the sum over units of (Σ test · amount)²."""
+    def powers(self, family: Tests, amounts: Tensor, power: int = 2) -> Tensor:
+        """For each test, the sum over units of (Σ test · amount) ** power."""
         if not self.clustered:
-            return family.sums(amounts**2, 2)
+            return family.sums(amounts**power, power)
         if family.values.ndim == 2:
             blocks = family.values.split(max(1, _ENTRIES // len(amounts)), dim=1)
-            return torch.cat([self.sums(b * amounts[:, None]).square().sum(0) for b in blocks])
+            return torch.cat([self.sums(b * amounts[:, None]).pow(power).sum(0) for b in blocks])
         cells, places = (family.values * self.count + self.codes).unique(return_inverse=True)
-        squares = places.bincount(amounts).square()
-        return (cells // self.count).bincount(squares, len(family.names))
+        return (cells // self.count).bincount(places.bincount(amounts) ** power, len(family.names))
 
     def bundled(self, most: int, generator: np.random.Generator) -> "Units":
         """Merged at random into at most so many larger units, which are independent too."""

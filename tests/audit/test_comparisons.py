@@ -1,5 +1,7 @@
 """Which model is better, what the verdict calls each fault, and the page that says so."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -10,10 +12,10 @@ from scipy import stats
 from sklearn.metrics import log_loss
 
 import omnitorch as ot
-from omnitorch._audit.paired import paired_bound
+from omnitorch._audit import paired
 from omnitorch._audit.sample import read_sample
 from omnitorch._measures import Tests as Family
-from omnitorch._measures import pools
+from omnitorch._measures import envelope_at_half, pools
 from tests.pages import Page
 
 RNG = np.random.default_rng(0)
@@ -80,11 +82,18 @@ def test_without_its_margin_the_paired_bound_is_just_above_the_samples_regret(
         else Family([0], torch.tensor(group)[:, None])
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("omnitorch._audit.paired.score_margin", lambda *_: 0)
-        bound = paired_bound(null, null.units, models, [family], 0.05)
+        patch.setattr(paired, "score_margin", margin := Mock(return_value=0))
+        patch.setattr(paired, "envelope_at_half", envelope := Mock(wraps=envelope_at_half))
+        bound = paired.paired_bound(null, null.units, models, [family], 0.05)
     rivals = np.stack([rival, group, ~group, np.zeros(n), np.ones(n)], 1)
     regret = ot.functional.omniprediction_regret(own, y, rivals, None, weights).item()
     assert regret - 1e-9 <= bound <= regret + 0.1
+    cuts, mass = envelope.call_args.args[0], null.rows.mass.numpy()[:, None]
+    for place, idle in ((-1, rival[:, None] <= cuts), (1 + codes, group[:, None])):
+        gaps = (y[:, None] - cuts) * (1.0 * (own[:, None] <= cuts) - idle)
+        terms = mass * (gaps - (mass * gaps).sum(0) / mass.sum())
+        variance = (terms**2).sum(0) * n / max(n - 1, 1)
+        assert margin.call_args.args[0][place].numpy() == approx(variance, abs=1e-9)
 
 
 def test_log_loss_is_exact_and_an_infinite_one_is_owned_up_to():
@@ -108,6 +117,7 @@ def test_the_verdict_says_what_failed():
     assert report.failed == ["groups"] and report.verdict[0].startswith(
         'The predictions are biased for "g" ('
     )
+    assert report.p_value == 2 * report.groups[0].p_value  # one of two checks
     assert "are miscalibrated (" in ot.audit(half / 2, y).verdict[0]
     report = ot.audit(half, y, competitors=0.4 + 0.2 * inside)
     assert "are biased along a competitor's scores (" in report.verdict[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from pytest import approx
+from scipy import stats
 
 import omnitorch as ot
 from benchmarks.audit_problems import SETTINGS, Population, Setting
@@ -70,6 +71,33 @@ def test_clusters_that_differ_in_how_alike_they_are_raise_no_alarm():
     assert alarms <= 6
 
 
+def group_p_value(preds, target, inside, **options):
+    nulls = read_sample(preds, target, **options).outputs()
+    return worst_groups(nulls, [Family(["g"], torch.tensor(inside)[:, None])], 0.05)[0][0].p_value
+
+
+@pytest.mark.parametrize("others", [0, 20_000])
+def test_a_shortage_of_heavy_positives_is_about_as_likely_as_the_binomial_says(others):
+    """One positive in five was kept, among all rows or in a tenth of them."""
+    place = np.arange(1920 + others)
+    inside, y = place < 1920, np.where(place < 1920, place < 11, place % 20 == 0)
+    found = group_p_value(np.full(len(y), 0.05), y, inside, weights=np.where(inside & y, 5, 1))
+    assert 0.8 < found / (2 * stats.binom.cdf(11, 1920, 1 / 96)) < 1.5
+
+
+def test_light_positives_count_in_full():
+    """One negative in twenty was kept, so the 130 positives are 3 standard errors above 100."""
+    y = np.arange(5130) < 130
+    assert group_p_value(np.full(5130, 0.001), y, y | True, weights=np.where(y, 1, 20)) < 0.02
+
+
+def test_copies_tell_no_more_than_their_originals():
+    place = np.arange(400)
+    p, y, inside = np.full(400, 0.1), (place >= 20) & (place % 10 == 0), place < 20
+    copied = (np.repeat(own, 10) for own in (p, y, inside))
+    assert group_p_value(*copied, ids=np.repeat(place, 10)) == approx(group_p_value(p, y, inside))
+
+
 @pytest.mark.parametrize("name", ["plain", "rare", "positives", "clusters", "classes"])
 def test_intervals_hold_about_as_often_as_they_say(name):
     population = Population(SETTINGS[name], np.random.default_rng(0))
@@ -94,6 +122,13 @@ def test_an_interval_allows_for_a_costly_outcome_that_did_not_occur():
     report = ot.audit(own, np.zeros(1000), competitors=rival, losses=ot.losses.CostSensitive(1, 50))
     row = report.comparisons[1]
     assert row.difference == approx(0.03) and row.changed == 30 and row.low < 0
+
+
+def test_an_interval_allows_for_a_costly_id_that_did_not_occur():
+    ids = np.arange(3000) // 10
+    own, rival = np.where(ids < 20, 0.1, 0.5), np.where(ids < 20, 0.08, 0.5)
+    loss, y = ot.losses.CostSensitive(1, 10), (ids >= 20) & (ids % 2 == 0)
+    assert ot.audit(own, y, competitors=rival, losses=loss, ids=ids).comparisons[1].low < 0
 
 
 @pytest.mark.parametrize("count", [0, 3, 40])

@@ -114,6 +114,7 @@ def test_the_rules_share_no_more_than_the_whole_level():
     ]
     every = [(own,) for own in singles] + [(a, b) for a in singles for b in singles if a < b]
     assert 0.95 < sum(2 / rules.tests(rule, kind) for rule in every for kind in (0, 1)) <= 1
+    assert Rules(nulls * 3, columns).tests(every[0]) == approx(3 * rules.tests(every[0]))
 
 
 def test_among_many_columns_the_promising_ones_are_paired():
