@@ -4,13 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 
-import numpy as np
 import torch
 
 from omnitorch._audit.auditor import search
 from omnitorch._audit.biases import worst_groups
 from omnitorch._audit.bounds import regret_covers
-from omnitorch._audit.comparisons import Ledger, clipped_rows, log_losses, read_losses
+from omnitorch._audit.comparisons import Ledger, clipped_rows, generators, log_losses, read_losses
 from omnitorch._audit.conditions import partitions
 from omnitorch._audit.features import read_features
 from omnitorch._audit.findings import SignificanceTests, worst_of
@@ -113,8 +112,7 @@ def audit(
     rivals = sample.competitors(competitors)
     searched = None if features is None else read_features(features, sample, ids)
     level, nulls = 1 - confidence, sample.outputs()
-    # The costs have a stream of their own, so that adding a loss changes no p-value.
-    generator, for_costs = np.random.default_rng(seed % 2**64).spawn(2)
+    generator, for_costs = generators(seed)
     ledger = Ledger(sample, read_losses(losses), level, for_costs)
     significance = SignificanceTests(level, generator, len(nulls))
 
@@ -160,8 +158,8 @@ def audit(
         groups=worst,
         groups_tested=tested,
         subgroups=[replace(own, mask=sample.widened(own.mask)) for own in subgroups],
-        costs=ledger.costs(),
         comparisons=[row for name, rival in rivals.items() for row in ledger.compare(name, rival)],
+        costs=ledger.costs(),
         regret_bound=max(own.regret_bound for own in examined),
         regret_covers=regret_covers(task, families, bool(rivals), features is not None),
         multiaccuracy_lower_bound=lower_bound,

@@ -30,6 +30,11 @@ _Costs = Callable[[Tensor], Tensor]
 """From (N, k) outcomes to the cost of each row that counts."""
 
 
+def generators(seed: int) -> list[np.random.Generator]:
+    """One for the tests and one for the costs, so that adding a loss changes no p-value."""
+    return np.random.default_rng(seed % 2**64).spawn(2)
+
+
 def read_losses(losses: Any) -> dict[str, Loss]:
     if losses is None:
         return {}
@@ -160,4 +165,4 @@ def compare(
     """An audit's comparisons with one other model, at 95%, without its tests."""
     sample = read_sample(preds, target, **reading)
     ((name, rival),) = sample.competitors(other).items()
-    return list(Ledger(sample, losses, 0.05, np.random.default_rng(0)).compare(name, rival))
+    return list(Ledger(sample, losses, 0.05, generators(0)[1]).compare(name, rival))

@@ -26,6 +26,7 @@ from omnitorch._messages import counted
 _TINY_ERROR, _TINY_SHARE = 0.01, 0.1
 _TINY_GAIN = 0.005  # of the competitor's loss
 _FEW_IDS = 30
+_NAMED_LOSSES = 3
 _CALIBRATION_CHECKS = {
     "calibration": PROPER,
     "top label": TOP_LABEL_ERROR,
@@ -92,9 +93,9 @@ class Verdict:
                 f"{'' if again else 'biased '}for {_quote((large or biased)[0].name)}"
             ] = not large
         if "auditor" in report.failed and searched.keys().isdisjoint(report.failed):
-            faults["biased along the features"] = self._error_is_tiny("auditor")
+            faults["biased for rows that an auditor can pick out"] = self._error_is_tiny("auditor")
         if "competitors" in report.failed and not faults:
-            faults["biased along a competitor's scores"] = self._error_is_tiny(
+            faults["biased for rows that a competitor scores high or low"] = self._error_is_tiny(
                 "hypothesis_oi_error"
             )
         return list(faults.items())
@@ -232,9 +233,13 @@ def _by_loss(rows: list[Comparison]) -> str:
         tiny = "a tiny " if gain_is_tiny(row) else ""
         return f"{_quote(row.loss)} (by {tiny}{format_number(abs(row.difference))} a row)"
 
+    def told(losses: list[str]) -> str:
+        few = len(losses) <= _NAMED_LOSSES
+        return joined(losses) if few else f"{len(losses)} of the {len(rows)} losses"
+
     parts = {
         "less under": [amount(row) for row in rows if row.significant and row.difference < 0],
         "more under": [amount(row) for row in rows if row.significant and row.difference > 0],
         "the same, within noise, under": [_quote(row.loss) for row in rows if not row.significant],
     }
-    return "; ".join(f"{how} {joined(losses)}" for how, losses in parts.items() if losses)
+    return "; ".join(f"{how} {told(losses)}" for how, losses in parts.items() if losses)

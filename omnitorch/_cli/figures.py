@@ -110,7 +110,7 @@ class BeforeAndAfter:
         reading = f"{reading} {_READING[self._task]}"
         return f"{format_table(lines)}\n\n{textwrap.fill(reading, 88)}"
 
-    def audits(self, seed: int) -> dict[str, Report]:
+    def audits(self) -> dict[str, Report]:
         """Of each model, with the other as its competitor."""
         table, models = self.table, {"after": self.after, "before": self.before}
         x, _, weights = table.split("test")
@@ -130,7 +130,6 @@ class BeforeAndAfter:
                 groups=groups,
                 competitors={other: own for other, own in models.items() if other != name},
                 losses=usual_losses(self._task, _COSTS),
-                seed=seed,
                 **self._reading,
             )
             for name, probs in models.items()

@@ -55,7 +55,6 @@ class _Report(NamedTuple):
     path: Path
     source: str
     target: str
-    seed: int
 
 
 class _Results(Callback):
@@ -87,8 +86,8 @@ class _Results(Callback):
             print(printable(f"predictor: {self.output}"))
             print(printable(f"config and logs: {self.folder}"))
             if self.report:
-                path, source, target, seed = self.report
-                write_report(path, tested.audits(seed), source=source, target=target)
+                path, source, target = self.report
+                write_report(path, tested.audits(), source=source, target=target)
 
 
 class _Command(LightningCLI):
@@ -191,9 +190,7 @@ def _report(config: Any, inputs: list[Path]) -> _Report:
     path, target = Path(config.report).expanduser(), config.data.target
     check_output(path, inputs)
     source = f"the test rows of {locate(config.data.path).name}"
-    return _Report(
-        path, source, target if isinstance(target, str) else "", int(config.seed_everything)
-    )
+    return _Report(path, source, target if isinstance(target, str) else "")
 
 
 def _was_fitted_on_matrix(path: Path) -> bool:

@@ -114,6 +114,7 @@ def test_a_fit_prints_intervals_and_writes_the_report_of_its_test_rows(table, sc
     assert float(low) < after - before < float(high) < 0
     text = Page(Path("fit.html").read_text("utf-8")).text
     assert f'"after" predictions are better than "before": their log-loss is {change[1:]}' in text
+    assert f"{low} to {high}" in text and re.search(r"under \d of the 6 losses", text)
     assert text.index("By “before”") < text.index("region=north", text.index("By “before”"))
     assert "overwrite the input" in refusal(*scored_fit, "--report", table)
     assert "would overwrite" in refusal(*scored_fit, "--report", "same", "--output", "same")
