@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import Ranks, Stored
-from omnitorch._data import Rows
+from omnitorch._data import Rows, View
 from omnitorch._fit.anchor import Anchor
 from omnitorch._fit.curves import Curves, fit_curves
 from omnitorch._fit.levels import fit_levels, level_counts, sum_by_level
@@ -23,6 +23,7 @@ _MOST_RIDGE_WORK = 2**31
 _SCORED_ROWS = 200
 """A level with so many rows has an effect that says little about the outcome of any one."""
 _LEVEL_SCORES = 3
+_COOLING_STEP = 0.02
 CURVES = "curves"
 
 
@@ -32,6 +33,22 @@ class FixedLearner(NamedTuple):
     """The fit on all the rows, from a prepared view and the anchor's scores to (k, N) values."""
     values: Tensor
     tuned_on_all_rows: bool = True
+
+
+class Cooling(Stored, tag="cooling"):
+    """A step from the anchor towards the (k, 1) scores of the base rates.
+
+    Learners that add their own confidence to the anchor's make the sum too sure. With one output
+    the thresholds mend that; with many, each output's share of it is lost in its noise.
+    """
+
+    rates: Tensor
+
+    def __init__(self, rates: Tensor) -> None:
+        super().__init__(rates=rates)
+
+    def forward(self, view: View, anchored: Tensor) -> Tensor:
+        return _COOLING_STEP * (self.rates - anchored)
 
 
 class DirectTests:
@@ -73,6 +90,10 @@ class DirectTests:
             self._effects = dict(
                 zip(apart, effects.table(view.codes).permute(1, 2, 0), strict=True)
             )
+        if len(anchored) > 1:
+            cooling = Cooling(anchor.likelihood.scores(torch.as_tensor(anchor.center)))
+            values = cooling(view, anchored).expand(len(held_out), -1, -1)
+            self.learners.append(FixedLearner("cooling", cooling, values))
 
     def level_scores(self) -> LevelTable | None:
         """Each level's mean score, by which trees can split a category as they would a number.

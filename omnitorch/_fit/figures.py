@@ -19,9 +19,9 @@ def held_out_figures(game: AnchoredGame) -> dict[str, float]:
     """
     forecaster = game.forecaster
     with exact_modes(game.device):
-        probs, total = forecaster.predictions(), forecaster.effective_rows
+        probs, total = game.predictions(), forecaster.effective_rows
         return {
-            "log_loss": forecaster.mean_loss(forecaster.total_loss()),
+            "log_loss": forecaster.mean_loss(forecaster.loss_of(probs)),
             "calibration_error": _calibration_error(game, probs),
             "multiaccuracy_error": float(_test_sums(game, probs).abs().max()) / total,
         }

@@ -12,6 +12,7 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
 
 from omnitorch._core import ALONE, Ranks, Stored, generator_for, pack, unpack
 from omnitorch._data import Rows
@@ -20,6 +21,7 @@ from omnitorch._fit.direct import CURVES
 from omnitorch._fit.groundwork import Groundwork
 from omnitorch._fit.head import AnchoredHead
 from omnitorch._fit.held_out_apcal import HeldOutAPCAL
+from omnitorch._fit.regions import RegionShifts, fit_regions
 from omnitorch._fit.weak_learners import OracleLearner, Status
 from omnitorch._game import Remap
 from omnitorch._oracles import NeuralOracle, TreeOracle
@@ -85,6 +87,9 @@ class AnchoredGame:
         self.hypotheses, self.losses, self.seed, self.ranks = hypotheses, losses, seed, ranks
         self.device, self.epochs = rows.target.device, 0
         self.learners: list[OracleLearner] = []
+        self._regions: list[RegionShifts] = []
+        classes = rows.task == "multiclass"
+        self._tables = _cost_tables(losses, rows.target.shape[1]) if classes else []
         self._start(rows, None)
 
     @property
@@ -146,9 +151,16 @@ class AnchoredGame:
             list(terms.values()),
             [weights.learners[name] for name in terms],
             Remap(apcal.grid, apcal.levels(apcal.weights()).squeeze(0)),
-            self.forecaster.shifts(),
+            self._regions,
         )
         return copy.deepcopy(head).to(self.device)
+
+    def predictions(self) -> Tensor:
+        """(k, N), each from the copies that did not train on its row."""
+        probs = self.forecaster.predictions()
+        for shift in self._regions:
+            probs = shift(probs)
+        return probs
 
     def state_dict(self) -> dict[str, Any]:
         """Plain data, the same on every rank. What depends on the rows is computed again."""
@@ -165,11 +177,7 @@ class AnchoredGame:
         known = self.learners and rows is self.rows
         ground = self.ground if known else Groundwork(rows, self.seed, self.ranks)
         learners = [self._learner(ground, *named) for named in self.hypotheses._named().items()]
-        exclusive = ground.likelihood.exclusive
-        tables = _cost_tables(self.losses, len(ground.target)) if exclusive else []
-        forecaster = HeldOutAPCAL(
-            ground, learners, state and state["thresholds"], tables, self.ranks
-        )
+        forecaster = HeldOutAPCAL(ground, learners, state and state["thresholds"], self.ranks)
         if state:
             forecaster.restore(state)
             for learner in learners:
@@ -210,7 +218,10 @@ class AnchoredGame:
 
     def _end_move(self) -> None:
         """Work out what `head` and a Trainer's next steps need, while all the ranks are here."""
-        self._final = final_weights(self.forecaster)
+        self._final, self._regions = final_weights(self.forecaster), []
+        if self._tables:
+            rows = self.forecaster.predictions(), self.ground.target, self.ground.rows.weights
+            self._regions = fit_regions(self._tables, *rows, self.ranks)
         for learner in self.learners:
             if learner.neural and learner.neural is self.neural_due:
                 learner.prepare_call(*self.forecaster.outlook(learner))

@@ -10,7 +10,6 @@ from torch import Tensor
 from omnitorch._core import Ranks, by_output
 from omnitorch._fit.curvature import Curvature
 from omnitorch._fit.groundwork import Groundwork
-from omnitorch._fit.regions import RegionShifts, RegionTests
 from omnitorch._fit.weak_learners import FoldLearner
 from omnitorch._game import APCAL, Remap
 from omnitorch._oracles import thinned
@@ -37,7 +36,7 @@ class HeldOutAPCAL:
     counts only as far as it exceeds about a standard error.
 
     Each output has its own weights for the tests and the thresholds, and all share the weak
-    learners'. ``tables`` are the costs of the losses that were declared for several classes.
+    learners'.
     """
 
     def __init__(
@@ -45,7 +44,6 @@ class HeldOutAPCAL:
         ground: Groundwork,
         oracles: Sequence[FoldLearner],
         thresholds: Tensor | None,
-        tables: Sequence[Tensor],
         ranks: Ranks,
     ) -> None:
         rows = self.rows = ground.rows
@@ -56,7 +54,6 @@ class HeldOutAPCAL:
         self.learners = [*self.direct, *oracles]
         self.effective_rows = float(ranks.sum(rows.weights.sum()))
         self.tests = torch.cat([torch.ones_like(rows.weights)[:, None], rows.view.groups], dim=1)
-        self.regions = [RegionTests(table.to(self.anchor.device)) for table in tables]
         outputs, groups = len(self.target), rows.view.groups.shape[1]
         grid = ranks.first(lambda: _grid_for(ground))
         if thresholds is None:
@@ -86,23 +83,18 @@ class HeldOutAPCAL:
             "thresholds": self.apcal.thresholds,
             "weak": dict(zip(names, weak[0].tolist(), strict=True)),
             "exponents": others.flatten(),
-            "regions": [own.weights for own in self.regions],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         """A learner that the state does not know starts without weight."""
         weak = [state["weak"].get(own.name, math.log(_LEAST_WEIGHT)) for own in self.learners]
-        exponents, regions = self.apcal.exponents.clone(), state.get("regions", [])
+        exponents = self.apcal.exponents.clone()
         others = exponents[:, len(weak) :]
         if state["exponents"].numel() != others.numel():
             raise ValueError("the saved game was played with other groups than these")
-        if [own.shape for own in regions] != [own.weights.shape for own in self.regions]:
-            raise ValueError("the saved game was played with other losses than these")
         exponents[:, : len(weak)] = exponents.new_tensor(weak)
         others.copy_(state["exponents"].view_as(others))
         self.apcal.exponents = exponents
-        for own, weights in zip(self.regions, regions, strict=True):
-            own.weights = weights.cpu()
 
     def weight_of(self, learner: FoldLearner) -> float:
         return float(self.apcal.weights().weak[0, self._place_of(learner)])
@@ -154,13 +146,7 @@ class HeldOutAPCAL:
         if len(bent := weights.thresholds.any(1).nonzero()[:, 0]):
             remap = Remap(self.apcal.grid, self.apcal.levels(weights)[bent]).to(scores.device)
             probs[bent] = remap(self.likelihood.logits(scores)[bent])
-        probs = self.likelihood.normalize(probs)
-        for shift in self.shifts():
-            probs = shift(probs)
-        return probs
-
-    def shifts(self) -> list[RegionShifts]:
-        return [own.shifts() for own in self.regions if own.weights.any()]
+        return self.likelihood.normalize(probs)
 
     def played(self, learner: FoldLearner) -> Tensor:
         return self._held_out_part(learner.values)
@@ -193,11 +179,7 @@ class HeldOutAPCAL:
             step_sizes[:, size:], shrink[:, size:] = 0.35 / (variance * moving.clamp(min=1)), noise
             payoffs[:, :size] = self._precondition(payoffs[:, :size], curvature)
             self.apcal.update(payoffs, step_sizes, shrink=shrink)
-            changes = [float((self.apcal.exponents - before).abs().max())]
-            if self.regions:  # in turn, since the regions of different losses overlap
-                own = self.regions[index % len(self.regions)]
-                changes.append(own.update(preds, residuals, weights, self._caution, self.ranks))
-            if max(changes) < 1e-3 and index + 1 >= len(self.regions):
+            if (self.apcal.exponents - before).abs().max() < 1e-3:
                 break
 
     def _precondition(self, payoffs: Tensor, curvature: Curvature) -> Tensor:
@@ -220,7 +202,10 @@ class HeldOutAPCAL:
 
     def total_loss(self, without: Sequence[FoldLearner] = ()) -> float:
         """The held-out log-loss, summed over the effective rows, and over labels."""
-        losses = self.likelihood.losses_of(self.predictions(without), self.target)
+        return self.loss_of(self.predictions(without))
+
+    def loss_of(self, preds: Tensor) -> float:
+        losses = self.likelihood.losses_of(preds, self.target)
         return float(self.ranks.sum((losses * self.rows.weights).cpu().double().sum()))
 
     def mean_loss(self, total: float) -> float:

@@ -52,6 +52,8 @@ def _losses_by_stage(game: AnchoredGame, has_base: bool) -> dict[str, float]:
     totals = {"base": total(base) if has_base else anchored, "anchor": anchored}
     for count, name in enumerate(["direct tests", *(own.name for own in game.learners)]):
         totals[name] = forecaster.total_loss(without=game.learners[count:])
+    if forecaster.likelihood.exclusive and game.losses is not None:
+        totals["declared losses"] = forecaster.loss_of(game.predictions())
     return {name: forecaster.mean_loss(value) for name, value in totals.items()}
 
 

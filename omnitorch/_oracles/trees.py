@@ -24,8 +24,11 @@ _PATIENCE, _MOST_PATIENCE = 10, 30
 """In trees. It grows with the outputs, since a tree may serve only one of them."""
 _PROGRESS = 1e-4
 """The share of the held-out loss by which it must fall to count as a new best."""
-_OVERRUN = 1.25
-"""The copies' mean is less noisy than each, so it gains from more trees than one would."""
+_OVERRUN, _SHARED_OVERRUN = 1.25, 1.6
+"""The copies' mean is less noisy than each, so it gains from more trees than one would.
+
+Trees for several outputs can go further, since each output's step is shrunk by its noise.
+"""
 
 
 class TreeOracle(Oracle):
@@ -118,7 +121,9 @@ class _Watch:
     def __init__(self, loss: CrossEntropy, ranks: Ranks) -> None:
         self.loss, self.ranks = loss, ranks
         self.trees = self.best_trees = 0
-        self.patience = min(_PATIENCE * loss.scores.shape[1] ** 0.5, _MOST_PATIENCE)
+        outputs = loss.scores.shape[1]
+        self.patience = min(_PATIENCE * outputs**0.5, _MOST_PATIENCE)
+        self.overrun = _OVERRUN if outputs == 1 else _SHARED_OVERRUN
         if loss.held_out is not None:
             self.copy_of_row = loss.held_out.byte().argmax(0).expand_as(loss.scores[:1])
             self.best = self._total(loss.scores)
@@ -130,7 +135,7 @@ class _Watch:
         total = self._total(scores)
         if total < self.best * (1 - _PROGRESS):
             self.best, self.best_trees = total, self.trees
-        return self.trees >= max(self.best_trees + self.patience, _OVERRUN * self.best_trees)
+        return self.trees >= max(self.best_trees + self.patience, self.overrun * self.best_trees)
 
     def _total(self, scores: Tensor) -> float:
         losses = self.loss.likelihood.losses(
