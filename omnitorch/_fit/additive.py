@@ -17,6 +17,7 @@ from omnitorch._oracles import Encoded, Ramps, thinned
 
 _COARSE_BINS = 16
 _FINE_BINS = 192
+_ROWS_FOR_FEW_BINS = 2048
 _CURVATURE_ROWS = 16_384  # for each fold
 _CHUNK_ROWS = 4096
 _FEWEST_BINS = 4
@@ -222,10 +223,11 @@ def fit_additive(
     """
     tails = tail_slope(rows, anchor, ranks)
     offsets = tails * anchor.tails(anchor(rows.view.logits))
+    sample = columns if budget >= _FINE_BINS else thinned(columns, _ROWS_FOR_FEW_BINS)
 
     def regression(bins: Tensor) -> _Regression:
         ramps = ranks.first(
-            lambda: Ramps.fit(columns, bins=bins, budget=budget, variance=_RAMP_VARIANCE)
+            lambda: Ramps.fit(sample, bins=bins, budget=budget, variance=_RAMP_VARIANCE)
         )
         return _Regression(_Design(anchor, ramps), rows, columns, offsets, held_out, ranks)
 

@@ -234,6 +234,7 @@ class AnchoredGame:
         learner.add_atom()
         self._play_rounds([learner])
         gain = loss - forecaster.total_loss()
+        promising = learner.retrains and forecaster.has_weight(learner)
         if gain < (_LEAST_EXACT_GAIN if oracle.exact else _LEAST_GAIN):
             learner.solver.return_to(combination)
             forecaster.restore(weights)
@@ -241,9 +242,12 @@ class AnchoredGame:
         elif learner.neural and not learner.retrains:
             learner.neural.networks.clear_output()
         helps = gain > (0 if oracle.exact else _SMALL_GAIN * loss) and not oracle.exhausted
-        # A network often needs a second try. A small one gets it if no other class has an atom.
+        # A network often needs a second try. A wide one must have shown promise, and a small one
+        # gets it unless another class has found an atom.
         found = any(own.solver.atoms for own in self.learners)
-        untried = learner.neural and oracle.calls == 1 and (learner.retrains or not found)
+        untried = (
+            learner.neural and oracle.calls == 1 and (promising if learner.retrains else not found)
+        )
         learner.status = Status.ACTIVE if helps or untried else Status.SPENT
 
     def _play_rounds(self, changed: list[OracleLearner]) -> None:

@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding
+from torch.nn.functional import embedding, embedding_bag
 
 from omnitorch._core import Stored, tracing
 
@@ -45,7 +45,8 @@ class Forest(Stored, tag="forest"):
             return _sum_of_trees(values, self.places, self.cuts, self.leaves).T
         bins = torch.searchsorted(self.edges, values, out_int32=True).byte()
         # So many trees at a time that their values stay in the processor's cache.
-        step = max(_CACHED_VALUES // (self.leaves[:, 0, 0].numel() * len(inputs)), 1)
+        step = max(_CACHED_VALUES // (len(self.leaves) * len(inputs)), 1)
+        step *= 1 if self.leaves.ndim == 3 else 4  # or adding up the parts would take the time
         parts = (part.split(step, dim=1) for part in (self.places, self.ranks, self.leaves))
         first, *others = zip(*parts, strict=True)
         total = _sum_of_trees(bins, *first)
@@ -63,5 +64,8 @@ def _sum_of_trees(by_column: Tensor, columns: Tensor, cuts: Tensor, leaves: Tens
     if leaves.ndim == 3:
         return leaves.gather(2, leaf.long().unflatten(0, leaves.shape[:2])).sum(1)
     firsts = torch.arange(leaf.shape[0], device=leaf.device)[:, None] * leaves.shape[2]
-    values = embedding(leaf.long() + firsts, leaves.flatten(0, 2))
-    return values.unflatten(0, leaves.shape[:2]).sum(1).mT.flatten(0, 1)
+    places, table = (leaf.long() + firsts).unflatten(0, leaves.shape[:2]), leaves.flatten(0, 2)
+    if tracing():  # an exported bag is a loop over the rows
+        return embedding(places, table).sum(1).mT.flatten(0, 1)
+    sums = embedding_bag(places.mT.flatten(0, 1), table, mode="sum")
+    return sums.view(len(leaves), -1, table.shape[1]).mT.flatten(0, 1)

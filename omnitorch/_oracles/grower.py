@@ -84,7 +84,7 @@ class Grower:
 
         The splits were chosen for one output, and say nothing about most of the others.
         """
-        squares = self.ranks.sum(slopes.square().sum(2, keepdim=True))
+        squares = self.ranks.sum(torch.linalg.vector_norm(slopes, dim=2, keepdim=True) ** 2)
         dispersion = squares / curvature.sum(2, keepdim=True).clamp(min=1e-20)
         moments = torch.stack([slope.square(), dispersion * curvature]) / (curvature + _LEAF_RIDGE)
         gain, noise = moments.sum(3, keepdim=True)

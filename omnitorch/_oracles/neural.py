@@ -55,7 +55,9 @@ class NeuralOracle(Oracle):
     def set_weights(self, weights: Tensor, objective: CrossEntropy | None = None) -> None:
         """Set the (copies, rows) weights of the coming call, and the loss to train on instead."""
         self.weights, self._objective = weights, objective
-        if objective is None:
+        if objective is not None:  # row by row in memory, for the batches
+            self._starts = objective.scores.permute(2, 0, 1).contiguous()
+        else:
             sizes = self.ranks.sum(weights.abs().mean(1)) / self.ranks.count
             self._signed = (-weights / sizes.clamp(min=1e-30)[:, None]).T.contiguous()
 
@@ -82,7 +84,8 @@ class NeuralOracle(Oracle):
             if objective is None:
                 signed = self._signed.index_select(0, batch)
                 return binary_cross_entropy_with_logits(outputs, (signed > 0).float(), signed.abs())
-            start, target = objective.scores[..., batch], objective.target[..., batch]
+            start = self._starts.index_select(0, batch).permute(1, 2, 0)
+            target = objective.target.index_select(-1, batch)
             losses = objective.likelihood.losses(start + outputs.T.view_as(start), target)
             return (losses * objective.training_weights(batch)).mean()
 

@@ -16,8 +16,8 @@ from omnitorch.losses import LossClass
 
 _PLAIN_RATE = 0.4
 _MOST_TREES, _DEPTH = 1000, 7
-_MOST_TREE_OUTPUTS = 2**13
-"""Trees times outputs in one call. With many outputs a network often does more in less time."""
+_MOST_TREE_OUTPUTS, _MOST_HASTE = 7000, 2.0
+"""Trees times outputs in a fit. Many outputs thus get fewer trees, which take larger steps."""
 _FIRST_RATE, _LAST_RATE, _RATE_RISE = 0.08, 0.26, 0.004
 """Faint patterns need small steps and end soon. Strong ones go on, and can take large ones."""
 _PATIENCE, _MOST_PATIENCE = 10, 30
@@ -87,13 +87,15 @@ class TreeOracle(Oracle):
         depth = self.depth or (self.PLAIN_DEPTH if plain else _DEPTH)
         grower, watch = Grower(bins, depth, seed, self.ranks), _Watch(loss, self.ranks)
         weights, likelihood = loss.training_weights(), loss.likelihood
-        scores, trees, self.exhausted = loss.scores.clone(), [], False
-        most = min(_MOST_TREES, _MOST_TREE_OUTPUTS // scores.shape[1] + 1)
+        scores, trees, outputs = loss.scores.clone(), [], loss.scores.shape[1]
+        most = min(_MOST_TREES, _MOST_TREE_OUTPUTS // outputs + 1)
+        haste = min((_MOST_TREES / most) ** 0.5, _MOST_HASTE)
+        self.exhausted = outputs > 1 and not self.count
         for index in range(self.count or (self.PLAIN_COUNT if plain else most)):
             probs = likelihood.probs(scores)
             slopes = (loss.target - probs).mul_(weights)
             tree = grower.grow(slopes, probs.addcmul_(probs, probs, value=-1).mul_(weights))
-            leaves = tree.leaves * (_PLAIN_RATE if plain or self.count else _rate(index))
+            leaves = tree.leaves * (_PLAIN_RATE if plain or self.count else haste * _rate(index))
             scores += leaves.gather(2, tree.leaf_of_row)
             trees.append((tree.columns, cuts[tree.columns, tree.bins], leaves.mT.squeeze(2)))
             if watch.says_stop(scores):
@@ -123,6 +125,7 @@ class _Watch:
         self.trees = self.best_trees = 0
         outputs = loss.scores.shape[1]
         self.patience = min(_PATIENCE * outputs**0.5, _MOST_PATIENCE)
+        self.interval = min(outputs // 4 + 1, _PATIENCE)
         self.overrun = _OVERRUN if outputs == 1 else _SHARED_OVERRUN
         if loss.held_out is not None:
             self.copy_of_row = loss.held_out.byte().argmax(0).expand_as(loss.scores[:1])
@@ -132,6 +135,8 @@ class _Watch:
         if self.loss.held_out is None:
             return False
         self.trees += 1
+        if self.trees % self.interval:
+            return False
         total = self._total(scores)
         if total < self.best * (1 - _PROGRESS):
             self.best, self.best_trees = total, self.trees

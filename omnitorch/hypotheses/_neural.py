@@ -50,7 +50,7 @@ class _NeuralClass(HypothesisClass):
         sizes = {name: int(own) for name, own in vars(self).items() if name in ("steps", "width")}
         return {name: own for name, own in vars(self).items() if name != "factory"} | sizes
 
-    def _encoder(self, features: Tensor) -> Stored:
+    def _encoder(self, features: Tensor, outputs: int) -> Stored:
         return Standardized.fit(features)
 
     @abstractmethod
@@ -75,7 +75,7 @@ class _NeuralClass(HypothesisClass):
         ranks: Ranks = ALONE,
         sharp: bool = False,
     ) -> Oracle:
-        inputs = Encoded(ranks.first(lambda: self._encoder(features)), features)
+        inputs = Encoded(ranks.first(lambda: self._encoder(features, outputs)), features)
         networks = self._networks(inputs.width, copies, generator, outputs).to(features.device)
         training = self._training(int(ranks.sum(torch.tensor(inputs.rows))), inputs.width, outputs)
         training = training._replace(sharp=sharp or training.sharp)
@@ -117,8 +117,10 @@ class MLP(_NeuralClass):
         self.depth = check_count("depth", depth)
         super().__init__(steps, batch_size, learning_rate, hard_thresholds)
 
-    def _encoder(self, features: Tensor) -> Stored:
-        return Ramps.fit(features, bins=8, budget=256, variance=0.4)
+    def _encoder(self, features: Tensor, outputs: int) -> Stored:
+        bins = torch.full((features.shape[1],), 8)
+        bins[-outputs:] = -(-16 // (outputs + 1))  # the logits, which come last, share their bins
+        return Ramps.fit(features, bins=bins, budget=256, variance=0.4)
 
     def _networks(
         self, inputs: int, copies: int, generator: torch.Generator, outputs: int = 1
