@@ -27,6 +27,8 @@ _LEAST_GAIN = 4.0
 _SLOPE_RIDGE = 0.05
 """It pulls the slope towards 1, and settles it if the logits are constant or separate the rows."""
 _NEWTON_STEPS = 20
+_NEGLIGIBLE = 1e-15
+"""Products of smaller probabilities are subnormal, and many times slower."""
 _UNSEEN_COUNT = 0.5
 """How often an outcome that no row has is taken to be expected among them."""
 _BIAS_PRECISIONS = (0.04, 1e3)
@@ -190,17 +192,24 @@ def _fit_line(rows: Rows, ranks: Ranks) -> tuple[float, float, float]:
 def _fit_temperature(rows: Rows, ranks: Ranks) -> Temperature:
     """Newton's method on the slope and the biases, whose prior is set by marginal likelihood."""
     likelihood, target, weights = Temperature.likelihood, by_output(rows.target), rows.weights
-    given = likelihood.scores(by_output(rows.view.logits))
+    given, target = likelihood.scores(by_output(rows.view.logits)).contiguous(), target.contiguous()
     counts = ranks.sum((target @ weights).cpu().double()) + _UNSEEN_COUNT
     home = torch.nn.functional.pad(torch.zeros_like(counts), (1, 0), value=1.0)
-    fitted, precision = torch.zeros_like(home), 1.0
 
     def scores_at(point: Tensor) -> Tensor:
         point = point.to(given)
         return point[0] * given + point[1:, None]
 
+    def length_along(start: Tensor, step: Tensor, ridge: Tensor) -> float:
+        def loss(length: float) -> Tensor:
+            return (likelihood.losses(scores_at(start + length * step), target) @ weights).sum()
+
+        penalty = (ridge * (start - home)) @ step, step @ (ridge * step) / 2
+        return _best_length(loss, ranks, penalty)
+
+    fitted, precision = home * length_along(0 * home, home, 0 * home), 1.0
     for _ in range(_NEWTON_STEPS):
-        probs = likelihood.probs(scores_at(fitted))
+        probs = likelihood.probs(scores_at(fitted)).clamp_(min=_NEGLIGIBLE)
         residuals, moved = (target - probs) * weights, likelihood.change(probs, given) * weights
         slope = torch.cat([(residuals * given).sum()[None], residuals.sum(1)])
         curvature = given.new_empty(len(home), len(home))
@@ -216,13 +225,6 @@ def _fit_temperature(rows: Rows, ranks: Ranks) -> Temperature:
         precision = float((determined / squares).clamp(*_BIAS_PRECISIONS))
         if step @ (slope - pull) < 1e-1 and before / 2 < precision < 2 * before:
             break
-
-        def loss(length: float, start: Tensor = fitted, step: Tensor = step) -> Tensor:
-            return (likelihood.losses(scores_at(start + length * step), target) @ weights).sum()
-
-        fitted = fitted + step * _best_length(loss, ranks, (pull @ step, step @ (ridge * step) / 2))
-    offsets, centers = (
-        fitted[1:, None].to(given),
-        (counts / counts.sum()).logit()[:, None].to(given),
-    )
-    return Temperature(float(fitted[0]), offsets, centers, limit=_LIMIT)
+        fitted = fitted + step * length_along(fitted, step, ridge)
+    centers = (counts / counts.sum()).logit()[:, None].to(given)
+    return Temperature(float(fitted[0]), fitted[1:, None].to(given), centers, limit=_LIMIT)

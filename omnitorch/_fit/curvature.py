@@ -39,7 +39,7 @@ class Curvature:
         shared, cross = probs.new_zeros(count, count), probs.new_zeros(outputs, width, count)
         for place, function in enumerate(functions):
             moved = likelihood.change(probs, function).mul_(weights)
-            shared[place] = torch.stack([(moved * other).sum() for other in functions])
+            shared[place] = torch.stack([moved.flatten() @ other.flatten() for other in functions])
             cross[..., place] = moved @ tests
         variances = likelihood.coupling * weights * probs * (1 - probs)
         if outputs < width:

@@ -253,6 +253,7 @@ class AnchoredGame:
     def _play_rounds(self, changed: list[OracleLearner]) -> None:
         for _ in range(3):
             for learner in changed:
-                learner.correct(*self.forecaster.outlook(learner))
+                if not learner.retrains:
+                    learner.correct(*self.forecaster.outlook(learner))
             self.forecaster.play(2)
         self.forecaster.play(12)

@@ -40,7 +40,7 @@ class Groundwork:
         self.rows = as_evidence(rows, clusters, self.likelihood.probs(self.anchor(logits)), ranks)
         if self.rows is not rows:
             self.anchor = fit_anchor(self.rows, ranks)
-        self.anchored = self.anchor(logits)
+        self.anchored = self.anchor(logits).contiguous()
         self.direct = DirectTests(self.rows, self.anchor, self.anchored, self.held_out, ranks)
 
     def held_out_part(self, values: Tensor) -> Tensor:

@@ -49,6 +49,7 @@ class OracleLearner:
         self.name, self.reader, self.oracle, self.ground = name, reader, oracle, ground
         self.neural = oracle if isinstance(oracle, NeuralOracle) else None
         self.status = Status.ACTIVE
+        self._training_weights = (ground.rows.weights * ~ground.held_out)[:, None]
         self.forget_atoms()
 
     @property
@@ -68,8 +69,9 @@ class OracleLearner:
     def prepare_call(self, preds: Tensor, weight: float) -> None:
         """Set the oracle's next problem, given each fold's predictions and APCAL's weight."""
         ground = self.ground
-        gradient = self.solver.gradient(self._labels(preds, weight)).view_as(preds).flatten(0, 1)
-        # The gradient is the slope of this loss, which trees and wide networks follow step by step.
+        # Frank-Wolfe's gradient at the DOWAL's next labels, in closed form. It is the slope of the
+        # loss below, which trees and wide networks follow step by step.
+        gradient = (preds - ground.target).mul_(self._training_weights / (2 * weight)).flatten(0, 1)
         scores = ground.likelihood.scores_of(preds)
         if self.retrains:
             scores.sub_(self.values, alpha=weight)
@@ -88,11 +90,10 @@ class OracleLearner:
         else:
             assert self._call is not None
             (loss, gradient), self._call = self._call, None
-            atom, values = (
-                self.oracle.boost(loss, gradient)
-                if isinstance(self.oracle, TreeOracle)
-                else self.oracle(gradient)
-            )
+            if isinstance(self.oracle, TreeOracle):
+                atom, values = self.oracle.boost(loss, gradient)
+            else:
+                atom, values = self.oracle(gradient)
         if self.retrains:
             self.forget_atoms()
         self.solver.add(atom, values.reshape(self.solver.values.shape))
@@ -101,8 +102,9 @@ class OracleLearner:
 
     def correct(self, preds: Tensor, weight: float) -> None:
         """Re-solve the coefficients of all the atoms."""
-        if not self.retrains:
-            self.solver.correct(self._labels(preds, weight))
+        masses = self.solver.masses
+        self.solver.correct(self._labels(preds, weight))
+        self.solver.masses = masses  # these take no memory
 
     def term(self) -> AtomSum | None:
         """The mean of the folds' combinations, or None if it comes to nothing."""
@@ -131,9 +133,8 @@ class OracleLearner:
             self.neural.networks.load_state_dict(state["networks"])
         self.oracle.read(state["encoder"], self.reader(self.ground.rows.view))
         for atom in state["atoms"]:
-            self.solver.add(
-                atom.to(device), self.oracle.values(atom).reshape(self.solver.values.shape)
-            )
+            values = self.oracle.values(atom.to(device))
+            self.solver.add(atom, values.reshape(self.solver.values.shape))
         self.solver.move_to(state["coefficients"].cpu())
 
     def _labels(self, preds: Tensor, weight: float) -> Tensor:
@@ -142,8 +143,7 @@ class OracleLearner:
         # a Newton step on log-loss, however rare the outcome is.
         ground = self.ground
         variances = (1 - preds).mul_(preds).mul_(ground.likelihood.coupling)
-        masses = variances * (ground.rows.weights * ~ground.held_out)[:, None]
-        self.solver.masses = masses.flatten(1)
+        self.solver.masses = (variances * self._training_weights).flatten(1)
         dowal = DOWAL(self.solver, proximal=True)
         steps = variances.mul_(2 * weight).reciprocal_()
         dowal.observe((ground.target - preds).flatten(1), steps.flatten(1))

@@ -31,12 +31,12 @@ class DOWAL(Generic[Atom]):
 
     def __init__(self, solver: FrankWolfe[Atom], *, proximal: bool = False) -> None:
         self.solver, self.proximal = solver, proximal
-        self.labels = torch.zeros_like(solver.values)
+        self.labels = solver.values.new_zeros(()).expand_as(solver.values)
 
     def observe(self, residuals: Tensor, step_size: float | Tensor) -> None:
         """Receive r_t = y − p_t(x) on the sample. The step size is η, or one for each row."""
         past = regularizer_gradient(self.solver.values) if self.proximal else self.labels
-        self.labels = past + step_size * residuals
+        self.labels = (step_size * residuals).add_(past)
 
     def resample(self, draws: int, generator: torch.Generator) -> Tensor:
         """k-fold resampling: the coefficients of the mean of k atoms drawn from the combination.

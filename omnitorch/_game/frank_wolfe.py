@@ -26,7 +26,7 @@ Atom = TypeVar("Atom")
 
 
 def regularizer_gradient(values: Tensor) -> Tensor:
-    return torch.log1p(values / 2)
+    return (values / 2).log1p_()
 
 
 class Combination(NamedTuple, Generic[Atom]):
@@ -46,7 +46,7 @@ class FrankWolfe(Generic[Atom]):
         self.atoms: list[Atom] = []
         self.atom_values = masses.new_zeros(len(masses), 0, masses.shape[1])
         self.coefficients = torch.zeros(len(masses), 0, dtype=torch.float64)
-        self.values = torch.zeros_like(masses)
+        self.values = masses.new_zeros(()).expand_as(masses)
 
     def snapshot(self) -> Combination[Atom]:
         return Combination(tuple(self.atoms), self.atom_values, self.coefficients, self.values)
@@ -57,7 +57,7 @@ class FrankWolfe(Generic[Atom]):
 
     def gradient(self, labels: Tensor) -> Tensor:
         """The row weights w for the ERM oracle, which minimises Σ_i w_i s(x_i)."""
-        return self.masses * (regularizer_gradient(self.values) - labels)
+        return (regularizer_gradient(self.values) - labels).mul_(self.masses)
 
     def add(self, atom: Atom, values: Tensor) -> None:
         """Take an atom in, with a coefficient of 0."""
@@ -82,8 +82,8 @@ class FrankWolfe(Generic[Atom]):
         Each iteration is a Newton step. It minimises a quadratic model over the ℓ1 ball exactly.
         """
         for _ in range(iterations if self.atoms else 0):
-            weighted = self.atom_values * (self.masses / (self.values + 2))[:, None]
             slopes = self.atom_values @ self.gradient(labels)[..., None]
+            weighted = self.atom_values * (self.masses / (self.values + 2))[:, None]
             sums = self.ranks.sum(torch.cat([weighted @ self.atom_values.mT, slopes], dim=2))
             solved = [
                 minimize_on_l1_ball(model[:, :-1], model[:, -1], start)

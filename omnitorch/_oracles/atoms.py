@@ -55,7 +55,9 @@ def as_atom(
     # Every atom gets the same size. Left at the size of its residual, a later atom would be too
     # small to earn a place in the ℓ1 ball, and Frank-Wolfe would stall on its first.
     scorer = Squashed(function, size * (sums[:-1] / sums[-1]).clamp(min=1e-24).rsqrt())
-    scores = torch.cat([scorer.squash(part) for part in outputs], dim=1)
+    outputs = [scorer.squash(part) for part in outputs]
+    scores = torch.cat(outputs, dim=1)
+    del outputs
     if not sharp and (losses is None or losses._kind == "thresholds"):
         link = _mean_threshold(losses, len(scores)).to(scores.device)
     else:

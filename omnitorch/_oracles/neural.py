@@ -56,7 +56,8 @@ class NeuralOracle(Oracle):
         """Set the (copies, rows) weights of the coming call, and the loss to train on instead."""
         self.weights, self._objective = weights, objective
         if objective is not None:  # row by row in memory, for the batches
-            self._starts = objective.scores.permute(2, 0, 1).contiguous()
+            by_row = objective.scores.permute(2, 0, 1).contiguous()
+            self._objective = objective._replace(scores=by_row.permute(1, 2, 0))
         else:
             sizes = self.ranks.sum(weights.abs().mean(1)) / self.ranks.count
             self._signed = (-weights / sizes.clamp(min=1e-30)[:, None]).T.contiguous()
@@ -84,9 +85,9 @@ class NeuralOracle(Oracle):
             if objective is None:
                 signed = self._signed.index_select(0, batch)
                 return binary_cross_entropy_with_logits(outputs, (signed > 0).float(), signed.abs())
-            start = self._starts.index_select(0, batch).permute(1, 2, 0)
+            start = objective.scores.permute(2, 0, 1).index_select(0, batch).permute(1, 2, 0)
             target = objective.target.index_select(-1, batch)
-            losses = objective.likelihood.losses(start + outputs.T.view_as(start), target)
+            losses = objective.likelihood.losses(outputs.T.view_as(start) + start, target)
             return (losses * objective.training_weights(batch)).mean()
 
     def _outputs(self, inputs: Tensor, step: int) -> Tensor:
@@ -129,4 +130,6 @@ class NeuralOracle(Oracle):
         call = self.inputs, self.weights, self.losses, self.training.sharp, self.ranks
         if self._objective is None:
             return as_atom(networks, *call)
-        return as_atom(networks, *call, FAITHFUL_SIZE, self._objective.scores.shape[1])
+        outputs, self._objective = self._objective.scores.shape[1], None
+        self.weights = self.weights.new_empty(0)  # for many outputs both are large
+        return as_atom(networks, *call, FAITHFUL_SIZE, outputs)
