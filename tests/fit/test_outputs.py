@@ -121,14 +121,20 @@ def test_a_true_model_of_ten_classes_is_not_harmed():
     assert harm(seed=0) < 0.01
 
 
-def test_a_base_model_is_cooled_where_the_features_repeat_its_evidence():
-    """It has learnt noise that only the features can expose, so it deserves next to no weight."""
-    generator, x, noise, slopes = drawn(3, (8000, 70), (8000, 8), (70, 8))
-    truth = 0.3 * x @ slopes
-    y, scores = classes_from(truth, generator), truth + 1.5 * noise
-    preds = fitted(x[:4000], y[:4000], scores[:4000], max_epochs=0)(x[4000:], scores[4000:])
-    sure, guess = preds.max(1)
-    assert abs((sure - (guess == y[4000:]).float()).mean()) < 0.03
+def test_cooling_keeps_confidence_from_being_counted_twice(monkeypatch):
+    """The network learns what the base model knows too."""
+    generator, x, noise, slopes = drawn(3, (5000, 4), (5000, 20), (3, 20))
+    truth = 6 * (x[:, :1].sign() * x[:, 1:]) @ slopes
+    y, scores = classes_from(truth, generator), truth + 4 * noise
+
+    def overconfidence():
+        omni = fitted(x[:2000], y[:2000], scores[:2000], hypotheses=MLP(width=64), max_epochs=2)
+        sure, guess = omni(x[2000:], scores[2000:]).max(1)
+        return (sure - (guess == y[2000:]).float()).mean()
+
+    cooled = overconfidence()
+    monkeypatch.setattr("omnitorch._fit.direct._COOLING_STEP", 0.0)
+    assert abs(cooled) < 0.75 * overconfidence()
 
 
 def test_each_class_is_unbiased_in_each_group():
