@@ -16,7 +16,8 @@ from omnitorch.losses import LossClass
 
 _PLAIN_RATE = 0.4
 _MOST_TREES, _DEPTH = 1000, 7
-_MOST_TREE_OUTPUTS, _MOST_HASTE = 7000, 2.0
+_MANY_OUTPUTS, _SHALLOW_DEPTH = 16, 5
+_MOST_TREE_OUTPUTS, _MOST_HASTE = 6000, 2.0
 """Trees times outputs in a fit. Many outputs thus get fewer trees, which take larger steps."""
 _FIRST_RATE, _LAST_RATE, _RATE_RISE = 0.08, 0.26, 0.004
 """Faint patterns need small steps and end soon. Strong ones go on, and can take large ones."""
@@ -84,10 +85,12 @@ class TreeOracle(Oracle):
     def _grow(self, loss: CrossEntropy) -> Forest:
         plain, (cuts, bins) = loss.held_out is None, self._bins()
         seed = generator_for(self.seed, self.calls).initial_seed()
-        depth = self.depth or (self.PLAIN_DEPTH if plain else _DEPTH)
+        outputs = loss.scores.shape[1]
+        usual = _DEPTH if outputs < _MANY_OUTPUTS else _SHALLOW_DEPTH
+        depth = self.depth or (self.PLAIN_DEPTH if plain else usual)
         grower, watch = Grower(bins, depth, seed, self.ranks), _Watch(loss, self.ranks)
         weights, likelihood = loss.training_weights(), loss.likelihood
-        scores, trees, outputs = loss.scores.clone(), [], loss.scores.shape[1]
+        scores, trees = loss.scores.clone(), []
         most = min(_MOST_TREES, _MOST_TREE_OUTPUTS // outputs + 1)
         haste = min((_MOST_TREES / most) ** 0.5, _MOST_HASTE)
         self.exhausted = outputs > 1 and not self.count

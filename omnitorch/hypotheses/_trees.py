@@ -18,7 +18,8 @@ class Trees(HypothesisClass):
     Args:
         count: The most trees in one oracle call. By default `fit` adds trees while they help on
             held-out rows, and other learners take 32.
-        depth: The levels of each tree, at most 8. By default 7 in `fit`, and else 4.
+        depth: The levels of each tree, at most 8. By default 7 in `fit`, or 5 for 16 or more
+            classes or labels, and 4 in other learners.
     """
 
     _sees_logit, _most_levels = True, None
