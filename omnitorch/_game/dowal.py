@@ -36,7 +36,7 @@ class DOWAL(Generic[Atom]):
     def observe(self, residuals: Tensor, step_size: float | Tensor) -> None:
         """Receive r_t = y − p_t(x) on the sample. The step size is η, or one for each row."""
         past = regularizer_gradient(self.solver.values) if self.proximal else self.labels
-        self.labels = (step_size * residuals).add_(past)
+        self.labels = (step_size * residuals.view_as(past)).add_(past)
 
     def resample(self, draws: int, generator: torch.Generator) -> Tensor:
         """k-fold resampling: the coefficients of the mean of k atoms drawn from the combination.
