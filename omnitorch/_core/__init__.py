@@ -3,7 +3,16 @@
 from omnitorch._core import checks
 from omnitorch._core.atomic import replacing
 from omnitorch._core.checks import as_matrix, check_count
-from omnitorch._core.compiling import uncompiled
+from omnitorch._core.compiling import eagerly, is_compiled, original, uncompiled
+from omnitorch._core.devices import (
+    CPU,
+    call_on_tensors,
+    can_hold,
+    first_tensor,
+    has_float64,
+    to_device,
+    where_it_runs,
+)
 from omnitorch._core.digests import digest
 from omnitorch._core.likelihood import (
     Exclusive,
@@ -14,6 +23,7 @@ from omnitorch._core.likelihood import (
     log_losses,
 )
 from omnitorch._core.ranks import ALONE, Ranks, together
+from omnitorch._core.reach import GENERATORS, reach_of
 from omnitorch._core.seeds import borrowed_global_state, generator_for, seeded, uniform_like
 from omnitorch._core.stored import (
     FORMAT_VERSION,
@@ -35,7 +45,9 @@ from omnitorch._core.tasks import (
 
 __all__ = [
     "ALONE",
+    "CPU",
     "FORMAT_VERSION",
+    "GENERATORS",
     "READABLE_VERSIONS",
     "Columns",
     "Exclusive",
@@ -50,20 +62,30 @@ __all__ = [
     "as_outputs",
     "borrowed_global_state",
     "by_output",
+    "call_on_tensors",
+    "can_hold",
     "check_count",
     "check_task",
     "checks",
     "class_column",
     "digest",
+    "eagerly",
+    "first_tensor",
     "generator_for",
+    "has_float64",
+    "is_compiled",
     "likelihood_for",
     "log_losses",
+    "original",
     "pack",
+    "reach_of",
     "replacing",
     "seeded",
+    "to_device",
     "together",
     "tracing",
     "uncompiled",
     "uniform_like",
     "unpack",
+    "where_it_runs",
 ]

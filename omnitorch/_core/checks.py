@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from omnitorch._core.devices import has_float64
 from omnitorch._core.stored import tracing
 
 _MOST_DENSE_VALUES = 2**27
@@ -137,7 +138,7 @@ def as_floats(values: Tensor) -> Tensor:
 
 def as_double(values: Tensor) -> Tensor:
     """Float64, on the CPU if the device has no such type."""
-    return (values.cpu() if values.device.type == "mps" else values).double()
+    return (values if has_float64(values.device) else values.cpu()).double()
 
 
 def as_weights(values: Any, name: str = "weights") -> Tensor:

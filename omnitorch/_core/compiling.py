@@ -1,14 +1,19 @@
-"""Code that torch.compile must leave alone."""
+"""Code that torch.compile must leave alone, and modules that it has wrapped."""
 
+import inspect
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import nn
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_stance_lock = threading.RLock()  # the stance is global, so threads could restore each other's
 
 
 def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -20,3 +25,26 @@ def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
         return run(*args, **kwargs)
 
     return call
+
+
+def original(model: Any) -> Any:
+    """The module inside what `torch.compile` returned. Anything else stands for itself."""
+    return model._modules.get("_orig_mod", model) if isinstance(model, nn.Module) else model
+
+
+def is_compiled(layer: nn.Module) -> bool:
+    """Whether a call runs something else than the ``forward`` of the layer's class."""
+    forward = getattr(layer.forward, "__func__", None)
+    replaced = forward is not inspect.getattr_static(type(layer), "forward")
+    return replaced or getattr(layer, "_compiled_call_impl", None) is not None
+
+
+@contextmanager
+def eagerly(model: nn.Module) -> Iterator[None]:
+    """Run the model's Python: its compiled graphs ignore hooks that were added after them."""
+    outside = not torch.compiler.is_compiling() and "torch._dynamo" in sys.modules
+    if outside and any(map(is_compiled, model.modules())):
+        with _stance_lock, torch.compiler.set_stance("force_eager"):
+            yield
+    else:
+        yield

@@ -11,7 +11,14 @@ from omnitorch._data.classes import (
 )
 from omnitorch._data.containers import batch_rows, is_whole, training_ids
 from omnitorch._data.flattening import Flattener, side_by_side
-from omnitorch._data.inputs import as_inputs, map_frames, map_tensors, tensors_in
+from omnitorch._data.inputs import (
+    as_inputs,
+    devices_of,
+    inputs_on,
+    map_frames,
+    map_tensors,
+    tensors_in,
+)
 from omnitorch._data.layouts import (
     TUPLE_ADVICE,
     Batch,
@@ -40,7 +47,9 @@ __all__ = [
     "as_inputs",
     "batch_rows",
     "by_class",
+    "devices_of",
     "in_class_order",
+    "inputs_on",
     "is_column",
     "is_whole",
     "map_frames",

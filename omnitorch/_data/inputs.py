@@ -1,12 +1,14 @@
 """A model's inputs: a tensor, or tuples and dicts of them."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from omnitorch._core import checks
+from omnitorch._core import checks, to_device
 from omnitorch._frames import EncodedFrame, Frame, is_frame
 
 
@@ -64,3 +66,30 @@ def map_tensors(change: Callable[[Tensor], Tensor], x: Any) -> Any:
     if isinstance(x, tuple):
         return tuple(map_tensors(change, part) for part in x)
     return change(x) if isinstance(x, Tensor) else x
+
+
+def inputs_on(device: torch.device, x: Any) -> Any:
+    """The tensors on a device, and any input that has its own ``to``, such as a graph."""
+    if isinstance(x, Mapping):
+        return {key: inputs_on(device, value) for key, value in x.items()}
+    if isinstance(x, tuple):
+        return tuple(inputs_on(device, part) for part in x)
+    if isinstance(x, Tensor):
+        return to_device(x, device)
+    if not _moves_itself(x):
+        return x
+    moved = (twin := copy.copy(x)).to(device)  # it may work in place
+    return twin if moved is None else moved
+
+
+def devices_of(x: Any) -> set[torch.device]:
+    """Where the inputs are. "meta" stands for the unknown place of one with its own ``to``."""
+    if isinstance(x, Mapping | tuple):
+        return set().union(*map(devices_of, x.values() if isinstance(x, Mapping) else x))
+    if isinstance(x, Tensor):
+        return {x.device}
+    return {torch.device("meta")} if _moves_itself(x) else set()
+
+
+def _moves_itself(x: Any) -> bool:
+    return callable(getattr(type(x), "to", None))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from omnitorch._core import to_device
+
 
 class View(NamedTuple):
     logits: Tensor  # (N,) float32, or (N, k): each output's against the rest; 0 without a base
@@ -16,7 +18,8 @@ class View(NamedTuple):
         return View(*(part[rows] for part in self))
 
     def to(self, device: torch.device) -> "View":
-        return View(*(part.to(device) for part in self))
+        """Float64 features are rounded if the device has no such type."""
+        return View(*(to_device(part, device) for part in self))
 
 
 def with_logit(view: View) -> Tensor:

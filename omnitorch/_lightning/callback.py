@@ -1,13 +1,16 @@
 """`APCALCallback`: the game's moves at the end of each epoch."""
 
+import re
 from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.trainer.states import TrainerFn
 
+from omnitorch._core import first_tensor
 from omnitorch._lightning.callback_fit import CallbackFit
 from omnitorch._lightning.fit_state import FitState, fit_state_of
-from omnitorch._predictor import Predictor
+from omnitorch._lightning.namespaces import EitherCallback
+from omnitorch._predictor import Predictor, callback_key
 from omnitorch.typing import (
     ArrayLike,
     Classes,
@@ -31,7 +34,7 @@ def log_figures(module: LightningModule, figures: dict[str, float], *, logger: b
         module.log(
             name,
             value,
-            prog_bar=name == "heldout_log_loss",
+            prog_bar=name.startswith("heldout_log_loss"),
             logger=None if logger else False,
             reduce_fx="max",
             sync_dist=True,
@@ -40,7 +43,7 @@ def log_figures(module: LightningModule, figures: dict[str, float], *, logger: b
         )
 
 
-class APCALCallback(Callback):
+class APCALCallback(EitherCallback):
     """Takes the Frank-Wolfe step and plays the APCAL rounds at the end of each epoch.
 
     It logs ``heldout_log_loss``, ``heldout_calibration_error`` and ``heldout_multiaccuracy_error``,
@@ -53,6 +56,8 @@ class APCALCallback(Callback):
     Args:
         data: Rows that the module is not trained on: what `omnitorch.fit` takes, or a
             LightningDataModule, whose validation loader is read if it has one.
+        name: Tells several callbacks apart, in the checkpoint and as in ``heldout_log_loss_name``.
+            Of those without one, the first has none and the others are called "2", "3" and so on.
     """
 
     def __init__(
@@ -70,7 +75,12 @@ class APCALCallback(Callback):
         scores: ArrayLike | None = None,
         ids: Ids | None = None,
         seed: int = 0,
+        name: str | None = None,
     ) -> None:
+        if name is not None and not (isinstance(name, str) and re.fullmatch(r"\w+", name)):
+            raise ValueError(f"name must be a word such as 'trees', got {name!r}")
+        self._name, self._place = name, 0
+        """The place counts a Trainer's callbacks without a name from 1, once that is known."""
         self._fit_state = FitState(
             task, classes, output, hypotheses, features, groups, losses, seed
         )
@@ -85,17 +95,34 @@ class APCALCallback(Callback):
         self._module: Any = None
 
     @property
+    def state_key(self) -> str:
+        # A Trainer wants distinct keys before it tells a callback of the others.
+        return callback_key(self._label if self._name or self._place else f"at {id(self):#x}")
+
+    @property
+    def _label(self) -> str | None:
+        return self._name or (str(self._place) if self._place > 1 else None)
+
+    @property
     def predictor(self) -> Predictor:
         """The predictor as of the last epoch. After the fit, that for the final weights."""
         if self._fit_state.predictor is None:
             raise RuntimeError(
                 "there is no predictor before an epoch has ended in this process; after a fit in "
-                "spawned processes, restore it with trainer.validate(module, ckpt_path=...)"
+                "spawned processes, read it from a checkpoint with ot.load(path, model=module)"
             )
-        return self._fit_state.predictor
+        predictor = self._fit_state.predictor
+        if self._fit is not None and (first := first_tensor(predictor.viewer)) is not None:
+            predictor.head.to(first.device)  # the module may have moved since
+        return predictor
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._module = pl_module
+        ours = [own for own in getattr(trainer, "callbacks", ()) if isinstance(own, APCALCallback)]
+        unnamed = [own for own in ours if own._name is None]
+        self._place = unnamed.index(self) + 1 if self in unnamed else 0
+        if self._name is None and self._label in {own._name for own in ours} - {None}:
+            raise ValueError(f"two APCALCallbacks are called {self._label!r}: give each a name=")
         theirs = fit_state_of(pl_module)
         if theirs is not None:
             if self._fit is not None:
@@ -131,7 +158,7 @@ class APCALCallback(Callback):
         if trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking:
             if self._fit is not None:
                 self._fit.catch_up(trainer)
-            log_figures(pl_module, self._fit_state.figures, logger=False)
+            log_figures(pl_module, self._figures(), logger=False)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit is not None:
@@ -141,7 +168,7 @@ class APCALCallback(Callback):
             endless = trainer.max_epochs in _NO_LIMIT and trainer.max_steps == -1
             if endless and self._fit_state.finished:
                 trainer.should_stop = True
-        log_figures(pl_module, self._fit_state.figures)
+        log_figures(pl_module, self._figures())
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._fit is not None:
@@ -151,9 +178,21 @@ class APCALCallback(Callback):
         if self._fit is not None:
             self._fit.finish(trainer)
 
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if self._fit is not None and (state := self._fit.state_for(checkpoint, trainer)):
+            checkpoint["callbacks"][self.state_key] = state
+
+    def _figures(self) -> dict[str, float]:
+        suffix = "" if self._label is None else f"_{self._label}"
+        return {key + suffix: value for key, value in self._fit_state.figures.items()}
+
     def state_dict(self) -> dict[str, Any]:
         return {} if self._fit is None else self._fit.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self._fit is not None:
             self._fit.load_state_dict(state_dict, self._module)
+            if self._module.trainer.state.fn != TrainerFn.FITTING:
+                self._fit.check_restored(self._module.trainer)

@@ -1,6 +1,6 @@
 """The game against a model that is still training."""
 
-import inspect
+import copy
 import warnings
 from contextlib import nullcontext
 from enum import Enum, auto
@@ -8,15 +8,16 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
-from omnitorch._core import seeded, together
+from omnitorch._core import can_hold, is_compiled, seeded, together
 from omnitorch._data import Prepare, Rows, read_batches, training_ids
 from omnitorch._fit import AnchoredGame
 from omnitorch._lightning.datamodule import OmniDataModule, has_loader, repeatable
 from omnitorch._lightning.fit_state import FitState, ranks_of
+from omnitorch._lightning.namespaces import DATA_MODULES, overrides
+from omnitorch._lightning.saved_weights import weights_of
 from omnitorch._predictor import ModelAdapter, evaluating, fingerprint, read_rows
 
 _CLOSING_EPOCHS = 12
@@ -55,12 +56,11 @@ class CallbackFit:
 
     def setup(self, trainer: Trainer, module: LightningModule) -> None:
         """Find the rows, and refuse what can be seen to be wrong before any time is spent."""
-        if not is_overridden("forward", module):
+        if not overrides(module, "forward"):
             raise TypeError(
                 f"APCALCallback scores rows by calling the module, but {type(module).__name__} "
                 "has no forward method"
             )
-        self.state.adapter(module)
         self.state.release_rows()
         self._reset()
         data, given = self.data, self.given
@@ -68,7 +68,7 @@ class CallbackFit:
             given = {name: data._given[name] if own is None else own for name, own in given.items()}
             data = data._data
         with isolate_rng(), seeded(self.state.seed):
-            if isinstance(data, LightningDataModule):
+            if isinstance(data, DATA_MODULES):
                 if given["ids"] is None:
                     given = {**given, "ids": training_ids(data)}
                 data = _held_out_loader(data, trainer)
@@ -127,9 +127,29 @@ class CallbackFit:
     def state_dict(self) -> dict[str, Any]:
         return {**self.state.state_dict(), "level": self._rebased is Rebased.GAME}
 
+    def state_for(self, checkpoint: dict[str, Any], trainer: Trainer) -> dict[str, Any] | None:
+        """A state whose predictor belongs to the checkpoint's weights, unless this one's does."""
+        if not self._arguments or not trainer.global_step or trainer.interrupted:
+            return None
+        with weights_of(checkpoint, trainer):
+            if not self._weights_changed(trainer):
+                return None
+            twin = copy.copy(self)  # so that the fit does not depend on when checkpoints are saved
+            twin.state, twin._phase = copy.copy(self.state), Phase.BEHIND
+            twin.catch_up(trainer)
+        return twin.state_dict()
+
+    def check_restored(self, trainer: Trainer) -> None:
+        if self.state.predictor is not None and self._weights_changed(trainer):
+            warnings.warn(
+                "the predictor in this checkpoint was fitted for other weights than the module now "
+                "has: resume the fit from it to get one for these",
+                stacklevel=2,
+            )
+
     def load_state_dict(self, saved: dict[str, Any], module: LightningModule) -> None:
         self.state.release_rows()
-        # The weights come from the same checkpoint, which may be from the middle of an epoch.
+        # A resumed fit goes on with other weights than an averaged checkpoint's.
         self.state.load_state_dict(saved, module, check_model=False)
         self._required = self.state.conditions
         self._rebased = Rebased.GAME if saved["level"] else Rebased.COPY
@@ -177,7 +197,9 @@ class CallbackFit:
         with isolate_rng(), trainer.precision_plugin.forward_context() if cast else nullcontext():
             options = {"seed": self.state.seed, "ranks": ranks_of(trainer), **self._arguments}
             rows = read_rows(adapter, **options, prepare=_transfer(trainer))
-        return adapter, rows.to(trainer.lightning_module.device)
+        # Not the module's device: by the end of a fit the module is back on the CPU.
+        device = trainer.strategy.root_device
+        return adapter, rows.to(device) if can_hold(device, rows.view) else rows
 
 
 def _model(trainer: Trainer) -> nn.Module:
@@ -189,7 +211,7 @@ def _model(trainer: Trainer) -> nn.Module:
     module, ranks = trainer.lightning_module, ranks_of(trainer)
     own = list(module.buffers())
     first = ranks.first(lambda: own)
-    if ranks.index == 0 or not own or any(map(_is_compiled, module.modules())):
+    if ranks.index == 0 or not own or any(map(is_compiled, module.modules())):
         return module
     buffers = {id(old): new.to(old.device) for old, new in zip(own, first, strict=True)}
 
@@ -206,19 +228,12 @@ def _model(trainer: Trainer) -> nn.Module:
     return twin(module)
 
 
-def _is_compiled(layer: nn.Module) -> bool:
-    """Whether calling this layer's twin would run the original."""
-    forward = getattr(layer.forward, "__func__", None)
-    replaced = forward is not inspect.getattr_static(type(layer), "forward")
-    return replaced or getattr(layer, "_compiled_call_impl", None) is not None
-
-
 def _transfer(trainer: Trainer) -> Prepare | None:
     """The user's own batch hooks, if there are any, run as they would be in a validation."""
     module, data = trainer.lightning_module, getattr(trainer, "datamodule", None)
     names = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-    owners = [data if data and is_overridden(name, data) else module for name in names]
-    if not any(map(is_overridden, names, owners)):
+    owners: list[Any] = [data if overrides(data, name) else module for name in names]
+    if not any(map(overrides, owners, names)):
         return None
 
     def prepare(batch: Any) -> Any:

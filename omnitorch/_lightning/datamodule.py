@@ -8,12 +8,12 @@ from typing import Any
 
 from lightning import LightningDataModule
 from lightning.pytorch.trainer.states import TrainerFn
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader
 
 from omnitorch._core import seeded
 from omnitorch._data import Batch, is_whole, read_batches, training_ids
 from omnitorch._lightning.fit_state import fit_state_of, ranks_of
+from omnitorch._lightning.namespaces import DATA_MODULES, overrides
 from omnitorch.typing import ArrayLike, Data, Ids
 
 USAGE = "trainer.fit(module, datamodule=ot.OmniDataModule(loader))"
@@ -60,8 +60,7 @@ def repeatable(data: Any) -> Any:
 
 
 def has_loader(data: Any, stage: str) -> bool:
-    method = f"{stage}_dataloader"
-    return isinstance(data, LightningDataModule) and is_overridden(method, data)
+    return isinstance(data, DATA_MODULES) and overrides(data, f"{stage}_dataloader")
 
 
 class OmniDataModule(LightningDataModule):
@@ -90,7 +89,7 @@ class OmniDataModule(LightningDataModule):
         super().__init__()
         self._data = repeatable(data)
         self._given = {"weights": weights, "scores": scores, "ids": ids}
-        self._wrapped = data if isinstance(data, LightningDataModule) else None
+        self._wrapped = data if isinstance(data, DATA_MODULES) else None
         if self._wrapped is not None:
             self.prepare_data_per_node = self._wrapped.prepare_data_per_node
 

@@ -11,12 +11,10 @@ from omnitorch._core import ALONE, Ranks, check_task, digest, generator_for, pac
 from omnitorch._data import Rows, as_classes
 from omnitorch._fit import AnchoredGame, game_from_version_1, held_out_figures, predictor_of
 from omnitorch._messages import listed
-from omnitorch._predictor import ModelAdapter, Predictor
+from omnitorch._predictor import CHECKPOINT_VERSION, ModelAdapter, Predictor, checkpoint_version
 from omnitorch.hypotheses import _as_fitted_hypotheses
 from omnitorch.losses import _as_loss_class, _check_losses
 from omnitorch.typing import Task
-
-FORMAT_VERSION = 2
 
 
 def ranks_of(trainer: Trainer) -> Ranks:
@@ -113,19 +111,11 @@ class FitState:
 
     def state_dict(self) -> dict[str, Any]:
         state = {"predictor": self.predictor, "figures": self.figures, "terms": self.conditions}
-        return {"format_version": FORMAT_VERSION, "game": self._game_state(), **pack(state)}
+        return {"format_version": CHECKPOINT_VERSION, "game": self._game_state(), **pack(state)}
 
     def load_state_dict(self, state: Any, model: Any, *, check_model: bool = True) -> None:
         """Take a checkpoint's predictor and, if a game is in play, go on from the checkpoint's."""
-        version = state.get("format_version") if isinstance(state, dict) else None
-        if version is None:
-            raise ValueError("cannot load the checkpoint: omnitorch did not write it")
-        if version not in (1, FORMAT_VERSION):
-            raise ValueError(
-                f"cannot load the checkpoint: it has format version {version!r}, and this release "
-                f"reads up to {FORMAT_VERSION}; a newer checkpoint needs a newer omnitorch"
-            )
-        state = self._from_version_1(state) if version == 1 else state
+        state = self._from_version_1(state) if checkpoint_version(state) == 1 else state
         predictor = self._unpack(state["predictor"], model, check_model)
         if predictor is not None:
             self._check_task(predictor)

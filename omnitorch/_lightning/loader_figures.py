@@ -22,6 +22,7 @@ from omnitorch.metrics import (
 from omnitorch.typing import Task
 
 _FEWEST_BINS, _BINS, _BINS_IN_ALL = 100, 10_000, 100_000
+_UNKNOWN_OUTPUTS = 100  # before a fit, a rank without rows cannot tell how many there are
 
 
 def unpadded_rows(loader: Any) -> int | None:
@@ -49,7 +50,8 @@ class LoaderFigures:
         self.task, self.ranks, self.left = adapter.task, ranks, most
         self.sums = torch.zeros(0, dtype=torch.float64)
         # The exact errors would send every row to every rank.
-        shared = _BINS_IN_ALL // len(adapter.classes or [None])
+        outputs = 1 if self.task == "binary" else len(adapter.classes or ()) or _UNKNOWN_OUTPUTS
+        shared = _BINS_IN_ALL // outputs
         bins = None if ranks.count == 1 else min(max(shared, _FEWEST_BINS), _BINS)
         options: dict[str, Any] = {"task": self.task, "bins": bins}
         self.errors: dict[str, Metric] = {"calibration_error": ProperCalibrationError(**options)}

@@ -1,8 +1,8 @@
 """`OmniModule`: Lightning's loop as the neural oracle's optimiser."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning import Callback, LightningModule
@@ -10,12 +10,13 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
-from omnitorch._core import seeded, together
-from omnitorch._data import Batch, View, map_tensors, read_batches, split_batch
+from omnitorch._core import can_hold, seeded, together
+from omnitorch._data import Batch, View, map_tensors, read_batches, split_batch, tensors_in
 from omnitorch._lightning.callback import APCALCallback, log_figures
 from omnitorch._lightning.datamodule import USAGE, OmniDataModule, OpaqueBatch
 from omnitorch._lightning.fit_state import FitState, ranks_of
 from omnitorch._lightning.loader_figures import LoaderFigures, base_probs, unpadded_rows
+from omnitorch._lightning.rounding import warn_of_rounding
 from omnitorch._oracles import NeuralOracle
 from omnitorch._predictor import ModelAdapter, Predictor, in_chunks, read_rows, score_batch
 from omnitorch.typing import (
@@ -110,7 +111,9 @@ class OmniModule(LightningModule):
         adapter, ranks, device = state.adapter(*self._base), ranks_of(trainer), self.device
         if device.type != "cpu":
             adapter.to(device)  # this moves a copy of the base model
-        read = read_rows(adapter, **data._fitted_on(), seed=state.seed, ranks=ranks).to(device)
+        read = read_rows(adapter, **data._fitted_on(), seed=state.seed, ranks=ranks)
+        warn_of_rounding(read.view.features, device)
+        read = read.to(device)
         self._validation = []
         for arguments in data._validated_on() if trainer.limit_val_batches else ():
             with torch.no_grad(), seeded(state.seed):
@@ -136,6 +139,13 @@ class OmniModule(LightningModule):
         if self.trainer.gradient_clip_val:  # which mixed precision refuses for a fused optimiser
             return torch.optim.Adam(p for p in self.parameters() if p.requires_grad)
         return self._neural.optimizer()
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        if not can_hold(device, tensors_in(batch)):
+            return batch  # the adapter sends each piece of code its part
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_step(self, batch: OpaqueBatch, batch_idx: int) -> Tensor:
         if not isinstance(batch, OpaqueBatch):
@@ -208,6 +218,8 @@ class OmniModule(LightningModule):
 
     def set_extra_state(self, state: dict[str, Any] | None) -> None:
         self._fit_state.load_state_dict(state, *self._base)
+        if self._fit_state.predictor is not None and self.device.type != "cpu":
+            self._fit_state.predictor.to(self.device)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
@@ -215,6 +227,18 @@ class OmniModule(LightningModule):
         """Works without the rows, from which the networks would take their shape."""
         self.set_extra_state(state_dict.get("_extra_state"))
         return nn.modules.module._IncompatibleKeys([], [])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """The same inside another module. The extra state has the networks' weights."""
+        for key in [key for key in state_dict if key.startswith(f"{prefix}networks.")]:
+            del state_dict[key]
+        super()._load_from_state_dict(state_dict, prefix, *others)
+        state_dict.update(self.networks.state_dict(prefix=f"{prefix}networks.", keep_vars=True))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._fit_state.predictor is not None:
+            self._fit_state.predictor._apply(fn)
+        return super()._apply(fn, recurse)
 
     @property
     def _neural(self) -> NeuralOracle | None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omnitorch._core import checks
+from omnitorch._core import call_on_tensors, checks
 from omnitorch._measures.groups import Tests, read_groups, read_tests
 from omnitorch._measures.levels import Levels
 from omnitorch._measures.outputs import means
@@ -114,7 +114,7 @@ def weight_tests(rows: Predictions, functions: list[WeightFunction]) -> Tests:
     blocks = []
     for function in functions:
         with torch.no_grad():
-            output = checks.convert(function(rows.probs.clone()), name)
+            output = checks.convert(call_on_tensors(function, rows.probs), name)
         blocks.append(
             rows.named_columns(output.expand(len(rows)) if output.ndim == 0 else output, name)[1]
         )

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from omnitorch._core import to_device
 from omnitorch._measures import extremes, suprema
 from omnitorch._measures.competitors import no_scores
 from omnitorch._measures.levels import Levels, check_bins, from_histogram, histograms, pools
@@ -35,7 +36,7 @@ def check_average(average: Average) -> Average:
 
 def on_device(result: Tensor, device: torch.device) -> Tensor:
     """In float64, if the device has it."""
-    return result.cpu().to(torch.float32 if device.type == "mps" else torch.float64).to(device)
+    return to_device(result.cpu().double(), device)
 
 
 def averaged(values: np.ndarray, task: Task, average: Average, device: torch.device) -> Tensor:

@@ -13,6 +13,7 @@ from omnitorch._core import (
     check_task,
     checks,
     class_column,
+    has_float64,
 )
 from omnitorch._frames import Frame, RowOrder, is_frame
 from omnitorch._measures.predictions import Predictions
@@ -38,7 +39,7 @@ def read_predictions(
     if weights is not None:
         weights = checks.flatten(checks.convert(weights, "weights"), "weights")
     checks.same_length(preds=preds, target=target, weights=weights)
-    on_cpu = on_cpu or preds.device.type == "mps"  # which has no float64
+    on_cpu = on_cpu or not has_float64(preds.device)
     device = torch.device("cpu") if on_cpu else preds.device
     preds, target = preds.detach().to(device), target.detach().to(device)
     weights = None if weights is None else weights.detach().to(device)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omnitorch._core import checks, tracing
+from omnitorch._core import CPU, can_hold, checks, tracing
 from omnitorch._data import TargetReader, View, as_inputs, by_class, parts_of
 from omnitorch._frames import EncodedFrame, Frame, RowOrder
 from omnitorch._messages import listed
@@ -166,7 +166,10 @@ class ModelAdapter(UserCode, tag="viewer"):
             outputs = () if self.task == "binary" else (len(self.classes or ()),)
             logits = matrix.new_zeros((matrix.shape[0], *outputs), dtype=torch.float32)
         codes = groups[:, :0].long() if codes is None else codes
-        view = View(logits, matrix, groups, codes).to(logits.device)
+        # Float64 features may have large offsets, so they stay where they are not rounded.
+        rounds = self.settled is not None and not self.settled.double
+        device = logits.device if rounds or can_hold(logits.device, [matrix]) else CPU
+        view = View(logits, matrix, groups, codes).to(device)
         if not tracing():
             source = "the model's output" if scores is None else "scores"
             checks.same_length(**{source: logits, "features": matrix, "groups": groups})

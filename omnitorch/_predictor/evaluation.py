@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from omnitorch._core import Stored
-from omnitorch._predictor.reach import reach_of
+from omnitorch._core import Stored, reach_of
 
 _lock = threading.RLock()
 _borrowers: Counter[int] = Counter()

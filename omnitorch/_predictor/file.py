@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -58,11 +58,19 @@ def read_file(path: str | os.PathLike[str], supplied: Mapping[str, Any]) -> Any:
     structure = metadata.get("structure", "")
     if metadata.get("checksum") != _checksum(structure, tensors):
         raise ValueError(f"cannot load {path}: it is damaged, since its checksum does not match")
+
+    def with_tensor(item: dict[str, Any]) -> Any:
+        return tensors[item[_TENSOR]] if _TENSOR in item else item
+
+    return restore(path, lambda: json.loads(structure, object_hook=with_tensor), supplied)
+
+
+def restore(
+    path: str | os.PathLike[str], packed: Callable[[], Any], supplied: Mapping[str, Any]
+) -> Any:
+    """`unpack`, with errors that tell the file's faults from those of the user's code."""
     try:
-        plain = json.loads(
-            structure, object_hook=lambda item: tensors[item[_TENSOR]] if _TENSOR in item else item
-        )
-        return unpack(plain, supplied)
+        return unpack(packed(), supplied)
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         # A plain LookupError says which of the user's code is missing or does not match.
         cause = error if type(error) is LookupError else f"its structure is damaged ({error!r})"

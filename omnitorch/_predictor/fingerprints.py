@@ -20,6 +20,9 @@ from omnitorch._predictor.runner import Runner
 from omnitorch._predictor.settled import Settled
 from omnitorch.typing import Task
 
+IDENTITY_KEY = "omnitorch_digest"
+"""A predictor's own entry in a ``state_dict``, which is no weight."""
+
 
 def fingerprint(model: Any) -> str | None:
     """A digest of the weights, the same on any device and in float32 or float64.
@@ -42,7 +45,8 @@ def matches(given: Any, fitted: str | None) -> bool:
 
 
 def _of_weights(source: nn.Module | Tensor) -> str | None:
-    values = [source] if isinstance(source, Tensor) else source.state_dict().values()
+    state = {"": source} if isinstance(source, Tensor) else source.state_dict()
+    values = [value for key, value in state.items() if not key.endswith(IDENTITY_KEY)]
     tensors = [value for value in values if isinstance(value, Tensor)]
     parts = [
         digest([_plain(tensor)]) for tensor in tensors if not nn.parameter.is_lazy(tensor)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from omnitorch._predictor.reach import GENERATORS
+from omnitorch._core import GENERATORS
 
 _CODE = (type, FunctionType, BuiltinFunctionType, MethodType, ModuleType)
 _IGNORED = (*_CODE, *GENERATORS, logging.Logger, bytes, bytearray, type(None))

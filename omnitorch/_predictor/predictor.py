@@ -8,11 +8,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from omnitorch._core import Stored, tracing
+from omnitorch._core import Stored, can_hold, tracing
 from omnitorch._data import View
 from omnitorch._frames import Frame, Matrix, is_frame
 from omnitorch._predictor.adapter import ModelAdapter
 from omnitorch._predictor.file import write_file
+from omnitorch._predictor.fingerprints import IDENTITY_KEY
+from omnitorch._predictor.state_dicts import check_identity, identity
 from omnitorch.losses import _as_loss, _decide
 from omnitorch.typing import ArrayLike, ClassName, FilePath, Inputs, LossLike, Task
 
@@ -28,6 +30,15 @@ class Head(Stored):
 
     def sample(self, view: View, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.buffers()).device
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """One that holds float64 does not go to a device that has no such type."""
+        device = fn(torch.empty(0, dtype=torch.uint8, device=self.device)).device
+        return super()._apply(fn, recurse) if can_hold(device, self.buffers()) else self
 
 
 def in_chunks(predict: Callable[[View], Tensor], view: View, head: Head) -> Tensor:
@@ -121,6 +132,15 @@ class Predictor(Stored, tag="predictor"):
         """Does nothing: a predictor has no gradients, and the base model is not its to change."""
         return self
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep)
+        if not tracing():
+            destination[prefix + IDENTITY_KEY] = identity(self.viewer, self.head)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        check_identity(state_dict, prefix, self.viewer, self.head)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
     def _inputs(self, x: Any, scores: Any) -> tuple[Any, Any]:
         x, scores = self.viewer.inputs_of(x, scores)
         if "table" in self._extras and is_frame(x) and not (frame := Frame(x)).is_unnamed:
@@ -139,7 +159,7 @@ class Predictor(Stored, tag="predictor"):
     def _predict(self, predict: Callable[[View], Tensor], x: Any, scores: Any) -> Tensor:
         x, scores = self._inputs(x, scores)
         if tracing():
-            return predict(self.viewer(x, scores)).detach()
+            return predict(self.viewer(x, scores).to(self.head.device)).detach()
         with torch.no_grad():
             view = self.viewer(x, scores)
             return in_chunks(predict, view, self.head).to(view.logits.device)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from omnitorch._messages import listed
+from omnitorch._predictor.calling import lacks_layer
 from omnitorch._predictor.fingerprints import answers_differ, matches
 from omnitorch._predictor.framing import named_groups
 from omnitorch._predictor.settled import Settled
@@ -34,6 +35,8 @@ def restored_code(
                 f"it was fitted with a different {'base ' * (role == 'model')}{role}: "
                 f"the weights of {role}= do not match"
             )
+    if isinstance(layer := parts["features"], str) and (why := lacks_layer(parts["model"], layer)):
+        raise LookupError(f"it was fitted with a different base model: in model=, {why}")
     if answers_differ(parts["model"], state["output"], state.get("task", "binary"), settled):
         raise LookupError("it was fitted with a different base model: model= gives other outputs")
     finite = _finite_member(supplied.get("hypotheses")) if state["finite"] else Finite()

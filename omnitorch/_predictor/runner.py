@@ -12,11 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from omnitorch._core import tracing
+from omnitorch._core import reach_of, tracing
 from omnitorch._messages import warn
 from omnitorch._predictor import calling
 from omnitorch._predictor.evaluation import Loan, evaluating_in_graph, put_back
-from omnitorch._predictor.reach import reach_of
 
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 

@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from omnitorch._core import Stored, check_task
+from omnitorch._predictor.calling import lacks_layer
 from omnitorch._predictor.estimators import is_classifier
 from omnitorch._predictor.fingerprints import probe
 from omnitorch._predictor.frames import FrameReader
@@ -55,10 +56,8 @@ class UserCode(Stored):
         named = {} if groups is None or callable(groups) else named_groups(groups)
         groups = groups if callable(groups) else None
         if isinstance(features, str):
-            names = dict(model.named_modules()) if isinstance(model, nn.Module) else {}
-            if features not in names:
-                known = ", ".join(map(repr, list(names)[1:][-12:])) or "none"
-                raise ValueError(f"features={features!r} is no submodule; the last are: {known}")
+            if reason := lacks_layer(model, features):
+                raise ValueError(reason)
         elif not (features is None or callable(features)):
             raise TypeError("features must be a submodule's name, or a callable from x to features")
         super().__init__(model=model, features=features, groups=groups)

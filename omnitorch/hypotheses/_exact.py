@@ -6,11 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch._core import ALONE, Ranks, Stored, as_matrix, checks, tracing
+from omnitorch._core import ALONE, Ranks, Stored, as_matrix, call_on_tensors, checks, tracing
 from omnitorch._oracles import Affine, ColumnOracle, Oracle, best_signed, search_for
 from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.losses import LossClass
 from omnitorch.typing import RowFunction
+
+
+def _values(test: RowFunction, features: Any) -> Any:
+    return call_on_tensors(test, features) if isinstance(features, Tensor) else test(features)
 
 
 class Finite(HypothesisClass):
@@ -34,9 +38,11 @@ class Finite(HypothesisClass):
         if self.tests is None:
             matrix = as_matrix(features, name)
         elif callable(self.tests):
-            matrix = as_matrix(self.tests(features), name)
+            matrix = as_matrix(_values(self.tests, features), name)
         else:
-            matrix = torch.cat([as_matrix(test(features), name) for test in self.tests], dim=1)
+            matrix = torch.cat(
+                [as_matrix(_values(test, features), name) for test in self.tests], dim=1
+            )
         return matrix.float() if tracing() else checks.within(matrix, name, -1, 1).float()
 
     def _oracle(

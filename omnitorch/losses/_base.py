@@ -12,6 +12,7 @@ from omnitorch._core import (
     as_indices,
     as_label_matrix,
     as_outputs,
+    call_on_tensors,
     check_task,
     checks,
     class_column,
@@ -187,7 +188,7 @@ class Custom(Loss):
 
     def _respond(self, probs: Tensor) -> Tensor:
         if self._closed_form is not None:
-            found = checks.as_tensor(self._closed_form(probs), "the best response")
+            found = checks.as_tensor(call_on_tensors(self._closed_form, probs), "the best response")
             return found.reshape(probs.shape)
         flat = checks.as_double(probs.detach()).reshape(-1)
         actions, zeros = self._actions.to(flat.device), torch.zeros_like(flat)
@@ -228,7 +229,8 @@ class Custom(Loss):
 
     def _respond_to_classes(self, probs: Tensor) -> Tensor:
         if self._closed_form is not None:
-            found = torch.atleast_1d(checks.as_tensor(self._closed_form(probs), "the response"))
+            found = call_on_tensors(self._closed_form, probs)
+            found = torch.atleast_1d(checks.as_tensor(found, "the response"))
             checks.same_length(**{"probs": probs, "the best response": found})
             return found
         exact = checks.as_double(probs.detach())

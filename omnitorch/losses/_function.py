@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch._core import checks
+from omnitorch._core import call_on_tensors, checks, to_device
 
 Function = Callable[[Tensor, Tensor], Any]
 # What a function written for single numbers raises when it is given whole tensors.
@@ -17,12 +17,13 @@ def _call(function: Function, actions: Tensor, target: Tensor) -> Tensor:
     """The function's values, flat. Whole numbers can index; they are floats only if need be."""
     like = actions if actions.is_floating_point() else checks.as_double(actions)
     try:
-        values = function(actions.clone(), target.clone())
+        values = call_on_tensors(function, actions, target)
     except RuntimeError:
         if target.is_floating_point():
             raise
-        values = function(like.clone(), target.to(like))
-    return checks.convert(values, "the loss function's result").to(like).reshape(-1)
+        values = call_on_tensors(function, like, target.to(like))
+    values = checks.convert(values, "the loss function's result")
+    return to_device(values, like.device).to(like).reshape(-1)
 
 
 def _at_once(function: Function, actions: Tensor, target: Tensor) -> Tensor | None:

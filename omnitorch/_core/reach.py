@@ -1,4 +1,4 @@
-"""Finding the modules and random generators that a user's callable can reach, without running it.
+"""Finding the modules, tensors and generators that a user's callable can reach, without running it.
 
 The search follows what the user's code names: its globals, its closures and the attributes that it
 reads. A library's code is not read, so all the attributes of a library's objects are followed.
@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-_LEAVES = (int, float, str, bytes, type(None), Tensor, np.ndarray, np.generic, BuiltinFunctionType)
+_LEAVES = (int, float, str, bytes, type(None), np.ndarray, np.generic, BuiltinFunctionType)
 _CONTAINERS = (list, tuple, dict)
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _MOST_OBJECTS = 200
@@ -31,12 +31,13 @@ _MOST_ITEMS = 64
 class Reach(NamedTuple):
     modules: list[nn.Module]
     generators: list[Any]
+    tensors: list[Tensor]
 
 
 def reach_of(function: Any) -> Reach:
     if isinstance(function, nn.Module):
-        return Reach([function], [])
-    found = Reach([], [])
+        return Reach([function], [], [])
+    found = Reach([], [], [])
     seen: dict[tuple[int, int], Any] = {}
     queue: deque[tuple[Any, tuple[str, ...]]] = deque([(function, ("predict_proba",))])
     while queue and len(seen) < _MOST_OBJECTS:
@@ -52,7 +53,11 @@ def reach_of(function: Any) -> Reach:
             found.generators.append(item)
         else:
             parts, names = _parts(item, names)
-            queue.extend((part, names) for part in parts if not issubclass(type(part), _LEAVES))
+            for part in parts:
+                if issubclass(type(part), Tensor):
+                    found.tensors.append(part)
+                elif not issubclass(type(part), _LEAVES):
+                    queue.append((part, names))
     return found
 
 
