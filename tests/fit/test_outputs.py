@@ -173,3 +173,14 @@ def test_outcomes_that_are_absent_or_seen_once_get_small_probabilities():
         means = fitted(x, target, scores, task, max_epochs=0)(x, scores).mean(0)
         torch.testing.assert_close(means[:3], labels.mean(0)[:3], atol=0.01, rtol=0)
         assert means[3:].min() > 1e-5 and means[3:].max() < 3e-3
+
+
+def test_the_corrections_for_a_declared_loss_export():
+    generator, scores = drawn(6, (4000, 3))
+    y = classes_from(scores + scores.roll(1, 1), generator)
+    options = {"features": lambda x: 0 * x[:, :1], "losses": [ot.losses.ZeroOne()], "max_epochs": 0}
+    omni = ot.fit(nn.Identity(), (scores, y), task="multiclass", **options)
+    shapes = ({0: torch.export.Dim("rows")},)
+    program = torch.export.export(omni, (scores[:5],), dynamic_shapes=shapes)
+    assert omni.summary["added"]["declared losses"] > 0.01
+    torch.testing.assert_close(program.module()(scores), omni(scores))
