@@ -10,7 +10,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
-from omnitorch._core import can_hold, seeded, together
+from omnitorch._core import can_hold, has_float64, seeded, together
 from omnitorch._data import Batch, View, map_tensors, read_batches, split_batch, tensors_in
 from omnitorch._lightning.callback import APCALCallback, log_figures
 from omnitorch._lightning.datamodule import USAGE, OmniDataModule, OpaqueBatch
@@ -143,7 +143,7 @@ class OmniModule(LightningModule):
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        if not can_hold(device, tensors_in(batch)):
+        if not has_float64(device) and not can_hold(device, tensors_in(batch)):
             return batch  # the adapter sends each piece of code its part
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 

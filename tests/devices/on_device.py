@@ -6,14 +6,15 @@ The file's name keeps these tests out of the main process: `test_devices.py` sta
 import copy
 import pickle
 from contextlib import nullcontext
+from functools import partialmethod
 
 import lightning as L
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import nn
 
@@ -22,6 +23,7 @@ from omnitorch import hypotheses as hs
 from omnitorch import losses as ls
 from omnitorch._core import borrowed_global_state
 
+from ..cli.conftest import loans, omnitorch
 from ..lightning.cases import SHOPS, SHOPS_Y, Theirs, X, Y, base, loader, table, trainer
 from ..metrics.cases import CASES, outputs, rows
 from ..problems import animals, tilted
@@ -100,6 +102,10 @@ def signs(x):
     return x[:, :2] > 0
 
 
+def agreement(x):
+    return (x[:, 1:2] * x[:, 2:]).sign()
+
+
 def wide(x):
     return (x[:, :1] * x[:, 1:2] * torch.linspace(1, 2, 300, device=x.device)).sin()
 
@@ -110,10 +116,9 @@ def repeated(device):
 
 FITS = {
     "groups": lambda on: (base(), X, Y, {"groups": signs, **repeated(on)}),
-    "trees": lambda on: (base(), X, Y, {"hypotheses": hs.Trees(count=4), "losses": [ls.Hinge()]}),
-    "exact": lambda on: (base(), X, Y, {"hypotheses": [hs.Stumps(), hs.Finite(signs)]}),
+    "declared": lambda on: (base(), X, Y, {"losses": [ls.Hinge()]}),
+    "exact": lambda on: (base(), X, Y, {"hypotheses": [hs.Stumps(), hs.Finite(agreement)]}),
     "linear": lambda on: (None, X, Y, {"hypotheses": hs.Linear(steps=3), "losses": ls.GLMLosses()}),
-    "wide": lambda on: (base(), X, Y, {"features": wide}),
     "repeats": lambda on: (base(), X[:100].repeat(6, 1), Y[:100].repeat(6), {}),
     "integers": lambda on: (None, (X * 2**26).long(), Y, {}),
     "classes": lambda on: (
@@ -125,6 +130,15 @@ FITS = {
     "wide classes": lambda on: (None, ANIMALS, CLASSES, {"task": "multiclass", "features": wide}),
     "labels": lambda on: (tilted(), ANIMALS, LABELS, {"task": "multilabel", "groups": signs}),
 }
+
+
+# The part of the learner that a case is there for.
+PARTS = {"groups": "perceptron", "repeats": "forest", "exact": "atom_sum", "linear": "curves"}
+PARTS |= {"classes": "region_shifts", "wide classes": "linear_term"}
+
+
+def parts_of(predictor):
+    return {getattr(module, "_tag", None) for module in predictor.head.modules()}
 
 
 @pytest.mark.parametrize(
@@ -141,6 +155,7 @@ def test_a_fit_follows_its_model_and_rows(case, device):
         model, x = model and model.to(on), x.to(on)
         options = {"hypotheses": [tiny(), hs.Trees(count=2)], "max_epochs": 1} | options
         omni = ot.fit(model, (x, y.to(on)), **options)
+        assert PARTS.get(case, "remap") in parts_of(omni)
         omni.save("omni.safetensors")
         code = {k: v for k, v in options.items() if k in ("features", "groups", "hypotheses")}
         close(ot.load("omni.safetensors", model, **code).to(on)(x), omni(x), 1e-6)
@@ -161,6 +176,7 @@ def test_a_frame_with_gaps_and_levels(task, narrow):
         options = {"task": task, "groups": ["kind"], "ids": "person"}
         module = ot.OmniModule(hypotheses=[tiny(), hs.Trees(count=2)], **options)
         trainer_on(on).fit(module, datamodule=ot.OmniDataModule((frame, y)))
+        assert {"level_effects", "forest"} <= parts_of(module.predictor)
         return module.to(on)(frame)
 
     as_on_cpu(run, narrow, 0.02)
@@ -291,16 +307,18 @@ def test_the_callback_follows_its_module_through_weight_averaging(device):
     assert ot.load(saver.best_model_path, module, **options)(X).device == device
 
 
-def test_a_table_file_under_a_trainer(narrow):
-    pd.DataFrame(X.numpy(), columns=list("abc")).assign(y=Y).to_csv("rows.csv", index=False)
-
-    def run(on):
-        module = ot.OmniModule(hypotheses=hs.Stumps())
-        data = ot.TableDataModule("rows.csv", "y")
-        trainer_on(on).fit(module, datamodule=ot.OmniDataModule(data))
-        return trainer_on(on).test(module, ot.OmniDataModule(data), verbose=False)[0]
-
-    assert run(narrow) == pytest.approx(run(CPU), abs=0.01)
+@pytest.mark.parametrize("base_model", [["--data.score", "risk"], []], ids=["scores", "network"])
+def test_the_command_line(base_model, narrow, monkeypatch):
+    loans(400).to_csv("loans.csv", index=False)
+    command = ["fit", "--data.path", "loans.csv", "--data.target", "y", *base_model]
+    command += ["--data.groups", "[region]", "--trainer.max_epochs", 1, "--trainer.max_steps", 3]
+    expected = omnitorch(*command, "--output", "here.safetensors").figures()
+    strategy = SingleDeviceStrategy(narrow, accelerator=AnyDevice())
+    build = partialmethod(LightningCLI.instantiate_trainer, strategy=strategy)
+    monkeypatch.setattr(LightningCLI, "instantiate_trainer", build)
+    found = omnitorch(*command, "--output", "there.safetensors").figures()
+    assert strategy.lightning_module is not None
+    close(found["log-loss"], expected["log-loss"], 0.01)
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

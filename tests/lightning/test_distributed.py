@@ -5,6 +5,7 @@ import pickle
 import pytest
 import torch
 import torch.distributed as dist
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DistributedSampler
 
 import omnitorch as ot
@@ -75,9 +76,13 @@ def work(rank, folder):
     found["resumed"] = fitted(ckpt_path=folder / "omni.ckpt", **DDP).predictor(TEST_X)
 
     callback, theirs = ot.APCALCallback(data=loader(), hypotheses=small()), Theirs()
-    for trained, callbacks in ((theirs, [callback]), (alone := Theirs(), [])):
+    saver = ModelCheckpoint(folder, "{step}", every_n_train_steps=1, save_top_k=-1)
+    for trained, callbacks in ((theirs, [callback, saver]), (alone := Theirs(), [])):
         torch.manual_seed(0)
-        trainer(*callbacks, max_epochs=1, **DDP).fit(trained, loader(TEST_X[:200], TEST_Y[:200]))
+        training = loader(TEST_X[:200], TEST_Y[:200], 50)
+        trainer(*callbacks, max_epochs=1, **DDP).fit(trained, training)
+    early = Theirs.load_from_checkpoint(folder / "step=1.ckpt")
+    found["within an epoch"] = ot.load(folder / "step=1.ckpt", early)(TEST_X)
     torch.testing.assert_close(theirs.state_dict(), alone.state_dict(), rtol=0, atol=0)
     found["beside"] = callback.predictor(TEST_X)
 
@@ -157,6 +162,7 @@ def test_figures_leave_out_the_padding(ranks):
 
 def test_the_callback_ends_with_one_predictor(ranks):
     assert torch.equal(ranks[0]["beside"], ranks[1]["beside"])
+    assert torch.equal(ranks[0]["within an epoch"], ranks[1]["within an epoch"])
     assert log_loss(lambda _: ranks[1]["beside"]) < 0.5
 
 
