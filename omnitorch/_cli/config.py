@@ -38,6 +38,9 @@ def explain(error: str) -> str:
     types = re.findall(r"Subtypes: \[(.*)\]", error)[0]
     types = re.sub(r"<class '(?:[\w.]+\.)?(\w+)'>", r"\1", types).replace("NoneType", "null")
     types = re.sub(r"typing\.Literal\[(.*?)\]", r"\1", types)
+    # Plain names, then containers, then null: the parser's own order depends on its release.
+    options = re.split(r", (?![^\[]*\])", re.sub(r"\bomnitorch\.[\w.]+\.", "", types))
+    types = ", ".join(sorted(options, key=lambda option: (option == "null", "[" in option)))
     problem = reasons[0] if reasons else f"takes one of {types}; got {quoted(''.join(value[-1:]))}"
     return f"{key[1]}: {problem}" if key else problem
 

@@ -133,7 +133,7 @@ FITS = {
 
 
 # The part of the learner that a case is there for.
-PARTS = {"groups": "perceptron", "repeats": "forest", "exact": "atom_sum", "linear": "curves"}
+PARTS = {"groups": "perceptron", "repeats": "forest", "linear": "curves"}
 PARTS |= {"classes": "region_shifts", "wide classes": "linear_term"}
 
 
