@@ -1,6 +1,6 @@
 """Error and regret against the number of rows, with fitted slopes beside the paper's.
 
-python -m benchmarks.rates [--plot docs/images/rates.png] [--seeds 3] [--largest 8192]
+python -m benchmarks.rates [--plot docs/images/rates.png] [--seeds 3] [--largest 32768]
 
 The distribution is Gibbs and Tibshirani's, whose truth is known. Regret is against that truth, for
 the worst proper loss. The error is the larger of threshold calibration and multiaccuracy error.
@@ -128,7 +128,7 @@ def learner_class_size(sizes: list[int], seed: int):
 
 def experiments(largest: int):
     """Each has a row of the figure, a name, the paper's slope, and a function of the seed."""
-    sizes = [largest >> shift for shift in range(5, -1, -1)]
+    sizes = [largest >> shift for shift in range(4, -1, -1)]
     both, alone = {"error": "error", "regret": "regret"}, {"error": "multiaccuracy"}
     weights = paper.MultiplicativeWeights
     one_sided = weights(signed=False)
@@ -145,8 +145,8 @@ def experiments(largest: int):
     }
     fits = {
         "online-to-batch": partial(paper.online_to_batch, max_members=None),
-        "5, 8 fixed steps": paper.oracle_efficient,
-        "5, solved": partial(paper.oracle_efficient, steps="corrective", calls_per_round=None),
+        "5, default": paper.oracle_efficient,
+        "5, printed": partial(paper.oracle_efficient, printed=True),
     }
     yield "online", "1", -0.5, partial(calibrator, sizes)
     for name, (build, kinds) in streams.items():
@@ -154,7 +154,7 @@ def experiments(largest: int):
     for name, build in learners.items():
         yield "online", name, -0.5, partial(weak_learner, build, sizes)
     for name, fit in fits.items():
-        yield "offline", name, -0.5, partial(offline, fit, [size // 2 for size in sizes])
+        yield "offline", name, -0.5, partial(offline, fit, sizes)
     yield "offline", "10, fresh rows", -0.25, partial(boosting, sizes)
     counts = [2, 8, 32, 256, 2048]
     yield "class size", "3, default", 0.5, partial(class_size, counts)
@@ -165,7 +165,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", default="rates.png")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--largest", type=int, default=8192, help="the longest stream")
+    parser.add_argument("--largest", type=int, default=32768, help="the most rows")
     options = parser.parse_args()
     figure = Figure(figsize=(14, 10.5), layout="constrained")
     layout = [

@@ -1,7 +1,7 @@
 """The players of the paper's game: APCAL, Frank-Wolfe and the weak agnostic learners."""
 
 from omnitorch._game.apcal import APCAL, Crossing, Remap, first_crossing, uniform_grid
-from omnitorch._game.basis import Basis
+from omnitorch._game.basis import Basis, needs_every_threshold
 from omnitorch._game.dowal import DOWAL, drawn_shares
 from omnitorch._game.frank_wolfe import FrankWolfe
 from omnitorch._game.online import (
@@ -32,6 +32,7 @@ __all__ = [
     "drawn_shares",
     "first_crossing",
     "logit_game",
+    "needs_every_threshold",
     "paper_game",
     "read_features",
     "read_labels",

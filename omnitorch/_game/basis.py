@@ -9,6 +9,12 @@ from omnitorch.losses import _as_loss_class
 from omnitorch.typing import Losses
 
 
+def needs_every_threshold(losses: Losses | None) -> bool:
+    """Whether the losses may jump anywhere, so that no grid of thresholds spans them."""
+    members = None if losses is None else _as_loss_class(losses)
+    return members is not None and members._kind == "thresholds" and members._knots is None
+
+
 class Basis(Stored, tag="basis"):
     """Maps (N, H) scores in [0, 1] to (N, H · B) tests in [−1, 1].
 

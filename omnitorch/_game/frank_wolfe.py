@@ -23,6 +23,8 @@ from omnitorch._core import ALONE, Ranks
 from omnitorch._game.simplex import minimize_on_l1_ball
 
 Atom = TypeVar("Atom")
+_IDLE_CALLS = 3
+"""So many corrective steps in a row without a gain, and no later one would have any."""
 
 
 def regularizer_gradient(values: Tensor) -> Tensor:
@@ -104,6 +106,9 @@ class FrankWolfe(Generic[Atom]):
     ) -> float:
         """Call the oracle until the duality gap, which bounds the excess objective, is small.
 
+        Corrective steps also stop once they cannot lower the objective, as rounding or an inexact
+        oracle may bring about. The gap sums over all rows, so a tight one needs float64 masses.
+
         Args:
             labels: y, which holds the paper's factor η.
             oracle: Takes row weights, and returns the minimising atom and its values.
@@ -114,7 +119,7 @@ class FrankWolfe(Generic[Atom]):
         Returns:
             The last gap measured, the largest over the copies.
         """
-        gap = float("inf")
+        gap, least, idle = float("inf"), float("inf"), 0
         for call in range(1, max_calls + 1):
             gradient = self.gradient(labels)
             atom, values = oracle(gradient)
@@ -126,7 +131,16 @@ class FrankWolfe(Generic[Atom]):
                 self.move_to(self.coefficients.lerp(vertex, 2 / (call + 1)))
             else:
                 self.correct(labels, iterations=3)
+                objective = self._objective(labels) if call < max_calls else least
+                least, idle = min(least, objective), 0 if objective < least else idle + 1
+                if idle == _IDLE_CALLS:
+                    break
         return gap
+
+    def _objective(self, labels: Tensor) -> float:
+        values = self.values
+        terms = (values + 2) * regularizer_gradient(values) - values * (1 + labels)
+        return float(self.ranks.sum((self.masses * terms).sum()))
 
     def _vertex(self, atom: Atom, values: Tensor) -> Tensor:
         """The coefficients of this atom alone. One that is held already is not added again."""

@@ -135,15 +135,18 @@ class OnlineGame:
         return float(gaps.astype(float) @ residuals / mass)
 
 
-def paper_game(horizon: int, grid_size: int | None, *, learners: int, tests: int) -> OnlineGame:
+def paper_game(
+    horizon: int, grid_size: int | None, *, learners: int, tests: int, adaptive: bool = False
+) -> OnlineGame:
     """Algorithm 2's settings: no anchor, equal first weights, an even grid and a fixed step size.
 
     The paper's grid has T + 1 points. A spacing of 1 / (4 √T) already costs less than the error
-    that the step size allows, and keeps a round from taking time in proportion to T.
+    that the step size allows, and keeps a round from taking time in proportion to T. An
+    ``adaptive`` step size is that of an unknown horizon.
     """
     intervals = min(horizon, math.ceil(4 * horizon**0.5)) if grid_size is None else grid_size - 1
     apcal = APCAL(uniform_grid(intervals), learners=learners, tests=tests)
-    return OnlineGame(apcal, Schedule(horizon))
+    return OnlineGame(apcal, Schedule(None if adaptive else horizon))
 
 
 def logit_game(

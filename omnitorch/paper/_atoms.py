@@ -16,12 +16,12 @@ class NumberingOracle:
         self._numbers: dict[str, int] = {}
 
     def __call__(self, weights: Tensor) -> tuple[int, Tensor]:
-        atom, values = self.inner(weights)
+        atom, values = self.inner(weights.float())
         self.calls += 1
         key = digest([*atom.parameters(), *atom.buffers()])
         if self._numbers.setdefault(key, len(self.atoms)) == len(self.atoms):
             self.atoms.append(atom)
-        return self._numbers[key], values
+        return self._numbers[key], values.to(weights.dtype)
 
 
 def join_atoms(atoms: list[Stored]) -> list[Stored]:

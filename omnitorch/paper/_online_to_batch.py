@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from omnitorch._core import Stored, check_count
-from omnitorch._game import Basis
+from omnitorch._core import Stored, check_count, checks
+from omnitorch._game import Basis, needs_every_threshold
 from omnitorch._oracles import Linked, Picked, Raw, Step
 from omnitorch.hypotheses import Finite, Stumps
 from omnitorch.paper._multiplicative_weights import MultiplicativeWeights
@@ -41,8 +41,9 @@ def online_to_batch(
         hypotheses: `Stumps` (the default) or `Finite`.
         rounds: The most rounds. By default, as many as the rows allow.
         rows_per_round: The paper has 1. With more, a round's payoff is their mean.
-        max_cuts: The stumps for each feature, at its quantiles. Every other stump differs from
-            one of them on at most 1 / max_cuts of the rows. None keeps every distinct cut.
+        max_cuts: The thresholds of each feature, at its quantiles: for `Stumps`, and for `Finite`
+            with proper or bounded-variation losses. Every other threshold differs from one of
+            them on at most 1 / max_cuts of the rows. None cuts at every value in the sample.
         max_members: Keep this many rounds' predictors, drawn at random, which adds an error of
             about 1 / √max_members. None keeps all of them.
         grid_size: The values that a draw can take. The paper has rounds + 1; by default about
@@ -100,10 +101,10 @@ def _cover(sample: Sample, max_cuts: int | None) -> Stored:
     if not inputs.shape[1]:
         raise ValueError("the hypothesis class is empty: its features have no columns")
     if isinstance(sample.hypotheses, Finite):
-        cover = Transposed(Basis.of(sample.losses) or Raw())
-        for part in inputs.split(4096):
-            cover(part)  # refuses scores outside [0, 1] before any round is played
-        return cover
+        if sample.losses is not None:
+            checks.within(inputs, "with losses=, the scores of the hypotheses", 0, 1)
+        if not needs_every_threshold(sample.losses):
+            return Transposed(Basis.of(sample.losses) or Raw())
     cuts = [_quantile_cuts(column, max_cuts)[:-1] for column in inputs.T]
     # Each column's last cut is the constant function, which is needed only once.
     cuts[0] = torch.cat([cuts[0], inputs.new_tensor([torch.inf])])

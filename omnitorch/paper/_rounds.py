@@ -30,6 +30,8 @@ class Rounds:
         sample: The rows.
         available: How many of them APCAL may use.
         rounds, rows_per_round, max_members, grid_size: As in `online_to_batch`.
+        printed: Otherwise the step size adapts to the payoffs, and the first half of the rounds is
+            left out of the mixture.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class Rounds:
         rows_per_round: int,
         max_members: int | None,
         grid_size: int | None,
+        printed: bool = True,
     ) -> None:
         check_grid_size(grid_size)
         self.sample, self.rows_per_round = sample, check_count("rows_per_round", rows_per_round)
@@ -53,12 +56,17 @@ class Rounds:
             )
         self.rows_used = self.horizon * self.rows_per_round
         groups = sample.rows.view.groups.shape[1]
-        self.game = paper_game(self.horizon, grid_size, learners=1, tests=groups)
-        count = self.horizon if max_members is None else check_count("max_members", max_members)
+        self.game = paper_game(
+            self.horizon, grid_size, learners=1, tests=groups, adaptive=not printed
+        )
+        # The paper's step size is for payoffs in [−1, 1], so it gets a round's mean, not its sum.
+        self._divisor = self.rows_per_round if printed else 1
+        mixed = range(0 if printed else self.horizon // 2, self.horizon)
+        count = len(mixed) if max_members is None else check_count("max_members", max_members)
         # One round at random from each of equal stretches, which keeps the mixture's expectation.
         places = torch.arange(count) + torch.rand(count, generator=sample.generator).double()
-        kept = (places * self.horizon / count).long().clamp(max=self.horizon - 1).tolist()
-        self._kept = kept if count < self.horizon else list(range(self.horizon))
+        kept = (places * len(mixed) / count).long().clamp(max=len(mixed) - 1).tolist()
+        self._kept = [mixed[place] for place in kept] if count < len(mixed) else list(mixed)
         self._wanted = set(self._kept)
         self._members: dict[int, _Member] = {}
 
@@ -86,9 +94,7 @@ class Rounds:
         rows = self.sample.rows
         functions, scores = self._scores(played, rows.view.take(span))
         preds = self.game.respond(scores).sample(self.sample.generator)
-        residuals = (
-            (rows.target[span].numpy() - preds) * rows.weights[span].numpy() / self.rows_per_round
-        )
+        residuals = (rows.target[span].numpy() - preds) * rows.weights[span].numpy() / self._divisor
         self.game.update(scores, functions, preds, residuals, self.rows_per_round)
         return torch.from_numpy(residuals)
 
