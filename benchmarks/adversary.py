@@ -1,6 +1,6 @@
 """Errors against adaptive adversaries, who see the forecast's mean but not the draw.
 
-python -m benchmarks.adversary [--rounds 1000 10000 100000] [--adversaries greedy contrary]
+python -m benchmarks.adversary [--rounds 1000 10000 100000] [--adversaries greedy] [--network]
 """
 
 import argparse
@@ -83,12 +83,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, nargs="+", default=[1_000, 10_000, 100_000])
     parser.add_argument("--adversaries", nargs="+", choices=ADVERSARIES, default=list(ADVERSARIES))
+    parser.add_argument("--network", action="store_true", help="the default class, not Finite")
     options = parser.parse_args()
+    hypotheses = None if options.network else ot.hypotheses.Finite()
     print("| anchor | adversary | T | calibration | multiaccuracy | 1.5 √(ln T / T) | µs a round |")
     print("|---|---|--:|--:|--:|--:|--:|")
     for anchor, model in ANCHORS.items():
         for name in options.adversaries:
-            live = ot.OnlineOmnipredictor(model, hypotheses=ot.hypotheses.Finite())
+            live = ot.OnlineOmnipredictor(model, hypotheses=hypotheses)
             started = time.process_time()
             # The horizon is unknown to the forecaster, so each T is a prefix of the longest run.
             record = play(live, ADVERSARIES[name](), max(options.rounds))

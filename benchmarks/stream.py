@@ -1,6 +1,9 @@
-"""A table in file order as a stream: quality, and rows per second beside river.
+"""Three tables in file order as streams: quality, and rows per second beside river.
 
-python -m benchmarks.stream flights.csv.gz [--groups carrier origin weekday] [--drop date month]
+python -m benchmarks.stream FOLDER [--streams electricity flights] [--variants]
+
+A linear base model is trained on the first 30% of a table, and the rest is the stream. Speeds are
+in CPU time on one thread.
 """
 
 import argparse
@@ -13,86 +16,91 @@ import torch
 import omnitorch as ot
 from benchmarks.cases import base_features, train_base
 
+STREAMS = {"electricity": None, "bank_marketing": None, "flights": 20_000}
+"""The most rows that are streamed."""
+
 
 def run(live, x, y, batch: int, delay: int = 0):
     """Every draw, and the rows per second. Outcomes arrive ``delay`` batches late."""
     inputs, outcomes, preds = x.split(batch), y.split(batch), []
-    started = time.perf_counter()
+    started = time.process_time()
     for index, rows in enumerate(inputs):
         preds.append(live.sample(rows))
         if index >= delay:
             live.update(inputs[index - delay], preds[index - delay], outcomes[index - delay])
-    return torch.cat(preds), len(y) / (time.perf_counter() - started)
+    return torch.cat(preds), len(y) / (time.process_time() - started)
 
 
-def run_river(x, y, batch: int, sparse: bool = True):
+def run_river(x, y, batch: int):
     """River's logistic regression with its defaults. Making its inputs is not timed."""
     from river.linear_model import LogisticRegression
 
     model, preds = LogisticRegression(), []
     if batch == 1:
-        rows = [{i: v for i, v in enumerate(row) if v or not sparse} for row in x.tolist()]
-        pairs = list(zip(rows, y.bool().tolist(), strict=True))
-        started = time.perf_counter()
+        pairs = list(zip((dict(enumerate(r)) for r in x.tolist()), y.bool().tolist(), strict=True))
+        started = time.process_time()
         for row, outcome in pairs:
             preds.append(model.predict_proba_one(row)[True])
             model.learn_one(row, outcome)
     else:
         parts = zip(x.double().split(batch), y.bool().split(batch), strict=True)
         pairs = [(pd.DataFrame(rows.numpy()), pd.Series(own.numpy())) for rows, own in parts]
-        started = time.perf_counter()
+        started = time.process_time()
         for rows, outcomes in pairs:
             preds += model.predict_proba_many(rows)[True].tolist()
             model.learn_many(rows, outcomes)
-    return torch.tensor(preds), len(y) / (time.perf_counter() - started)
+    return torch.tensor(preds), len(y) / (time.process_time() - started)
+
+
+def read_stream(folder: Path, name: str, seed: int):
+    """The base model, and the stream's features and outcomes."""
+    frame = pd.read_csv(folder / f"{name}.csv.gz")
+    if name == "flights":  # its stream has only months that the base model never saw
+        frame = frame.drop(columns=["date", "month"])
+    y = torch.tensor(frame.pop("y").to_numpy(), dtype=torch.float32)
+    first = int(0.3 * len(y))
+    x = base_features(frame, first)
+    model = train_base("linear", x[:first], y[:first], seed)
+    return model, x[first:][: STREAMS[name]], y[first:][: STREAMS[name]]
+
+
+def forecasts(model, x, y, seed: int, variants: bool):
+    """Each forecaster's name, its rows at a time, its predictions and its speed."""
+    logits = model(x).detach()
+    yield "frozen base model", "", logits[:, 0].sigmoid(), None
+    for batch in (1, 32):
+        yield "omnitorch", batch, *run(ot.OnlineOmnipredictor(model, seed=seed), x, y, batch)
+        yield "river", batch, *run_river(torch.cat([x.clamp(-5, 5), logits], dim=1), y, batch)
+    if variants:
+        late = run(ot.OnlineOmnipredictor(model, seed=seed), x, y, 32, delay=10)
+        yield "outcomes 320 rows late", 32, *late
+        signs = ot.hypotheses.Finite(lambda rows: rows > 0)
+        for name, settings in {
+            "`drift=False`": {"model": model, "drift": False},
+            "no base model": {},
+            "`Finite`, on the features' signs": {"model": model, "hypotheses": signs},
+        }.items():
+            yield name, 32, *run(ot.OnlineOmnipredictor(**settings, seed=seed), x, y, 32)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", type=Path, help="a CSV file whose outcome is the column y")
-    parser.add_argument("--groups", nargs="+", default=["carrier", "origin", "weekday"])
-    parser.add_argument("--drop", nargs="*", default=["date", "month"])
-    parser.add_argument("--rows", type=int, help="stream only this many rows")
+    parser.add_argument("folder", type=Path, help="holds NAME.csv.gz, whose outcome is column y")
+    parser.add_argument("--streams", nargs="+", choices=STREAMS, default=list(STREAMS))
+    parser.add_argument("--variants", action="store_true", help="other settings too, in 32s")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     torch.set_num_threads(1)
-
-    frame = pd.read_csv(options.table).drop(columns=options.drop)
-    y = torch.tensor(frame.pop("y").to_numpy(), dtype=torch.float32)
-    first = int(0.3 * len(y))
-    # The groups' indicators come first among the base features, and the constant before them.
-    indicators = base_features(frame[options.groups].astype(str), first)
-    others = base_features(frame.drop(columns=options.groups), first)
-    x = torch.cat([torch.ones(len(y), 1), indicators, others], dim=1)
-    model = train_base("linear", x[:first], y[:first], options.seed)
-    x, y = x[first:][: options.rows], y[first:][: options.rows]
-    count = 1 + indicators.shape[1]
-    finite = ot.hypotheses.Finite(lambda rows: rows[:, :count])
-
-    def show(name: str, preds, speed: float | None) -> None:
-        found = (
-            torch.nn.functional.binary_cross_entropy(preds.clamp(1e-4, 1 - 1e-4), y),
-            ot.functional.threshold_calibration_error(preds, y),
-            ot.functional.multiaccuracy_error(preds, y, x[:, :count]),
-        )
-        cells = " | ".join(f"{float(value):.4f}" for value in found)
-        print(f"| {name} | {cells} | {f'{speed:,.0f}' if speed else ''} |", flush=True)
-
-    def ours(base, batch: int = 32, delay: int = 0):
-        live = ot.OnlineOmnipredictor(base, hypotheses=finite, seed=options.seed)
-        return run(live, x, y, batch, delay)
-
-    print(f"{len(y):,} rows, {x.shape[1]} features, {count} tests\n")
-    print("| forecaster | log-loss | threshold calibration | multiaccuracy | rows a second |")
-    print("|---|--:|--:|--:|--:|")
-    show("frozen base model", model(x)[:, 0].sigmoid().detach(), None)
-    show("anchored, batches of 32", *ours(model))
-    show("anchored, batches of 256", *ours(model, 256))
-    show("anchored, batches of 32, outcomes 320 rows late", *ours(model, delay=10))
-    show("no anchor, batches of 32", *ours(None))
-    show("river, batches of 32", *run_river(x, y, 32))
-    show("river, single rows, every feature", *run_river(x, y, 1, sparse=False))
-    show("river, single rows, zeros left out", *run_river(x, y, 1))
+    print("| stream | forecaster | rows at a time | log-loss | calibration | rows a second |")
+    print("|---|---|--:|--:|--:|--:|")
+    for stream in options.streams:
+        model, x, y = read_stream(options.folder, stream, options.seed)
+        for name, batch, preds, speed in forecasts(model, x, y, options.seed, options.variants):
+            log_loss = torch.nn.functional.binary_cross_entropy(preds.clamp(1e-4, 1 - 1e-4), y)
+            calibration = ot.functional.threshold_calibration_error(preds, y)
+            rate = f"{round(speed, -2):,.0f}" if speed else ""
+            cells = stream, name, batch, f"{log_loss:.4f}", f"{calibration:.4f}", rate
+            print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,8 @@ from torch import Tensor
 
 from omnitorch._core import Stored, tracing, uniform_like
 
+_TINY = np.float32(np.finfo(np.float32).smallest_subnormal)
+
 
 def uniform_grid(intervals: int) -> Tensor:
     """The paper's grid: 0, 1/T, ..., 1."""
@@ -50,8 +52,10 @@ class Crossing(NamedTuple):
         if isinstance(self.chance, Tensor):
             drawn = uniform_like(self.chance, generator) < self.chance
             return torch.where(drawn, self.upper, self.lower)
-        draws = uniform_like(torch.from_numpy(self.chance), generator).numpy()
-        return np.where(draws < self.chance, self.upper, self.lower)
+        return self.at(uniform_like(torch.from_numpy(self.chance), generator).numpy())
+
+    def at(self, uniform: np.ndarray) -> np.ndarray:
+        return np.where(uniform < self.chance, self.upper, self.lower)
 
 
 def first_crossing(grid: Array, levels: Array, peaks: Array, scores: Array) -> Crossing:
@@ -59,23 +63,33 @@ def first_crossing(grid: Array, levels: Array, peaks: Array, scores: Array) -> C
 
     ``peaks`` is the levels' running maximum, which first reaches a score where they first do.
     """
-    index: Any
     if isinstance(peaks, np.ndarray):
-        index = peaks.searchsorted(scores)
-    elif levels.ndim == 1:
+        return _array_crossing(grid, levels, peaks.searchsorted(scores), scores)
+    if levels.ndim == 1:
         index = torch.bucketize(scores.contiguous(), peaks)
     elif tracing():  # ONNX has no batched search
         index = _count_below(peaks, scores)
     else:
         index = torch.searchsorted(peaks, scores.contiguous())
     lower, upper = (index - 1).clip(0, len(grid) - 1), index.clip(0, len(grid) - 1)
-    if isinstance(levels, Tensor) and levels.ndim == 2:
+    if levels.ndim == 2:
         low, high = levels.gather(1, lower), levels.gather(1, upper)
     else:
         low, high = _at(levels, lower), _at(levels, upper)
     # Beyond either end of the grid both points are that end, and the rise is 0.
     chance = (scores - low) / (high - low + (high == low))
     return Crossing(_at(grid, lower), _at(grid, upper), chance.clip(0, 1))
+
+
+def _array_crossing(
+    grid: np.ndarray, levels: np.ndarray, upper: np.ndarray, scores: np.ndarray
+) -> Crossing:
+    lower = upper - 1
+    low, high = levels.take(lower, mode="clip"), levels.take(upper, mode="clip")
+    # low < score ≤ high, except beyond either end of the grid, where any finite chance will do.
+    gap = scores - low
+    chance = gap / np.maximum(high - low, np.abs(gap) + _TINY)
+    return Crossing(grid.take(lower, mode="clip"), grid.take(upper, mode="clip"), chance)
 
 
 def _count_below(peaks: Tensor, scores: Tensor) -> Tensor:
@@ -87,9 +101,7 @@ def _count_below(peaks: Tensor, scores: Tensor) -> Tensor:
     return count
 
 
-def _at(values: Array, places: Any) -> Array:
-    if isinstance(values, np.ndarray):
-        return values[places]
+def _at(values: Tensor, places: Tensor) -> Tensor:
     return values.index_select(0, places.flatten()).view_as(places)  # quicker than indexing
 
 

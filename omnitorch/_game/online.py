@@ -17,18 +17,30 @@ import torch
 
 from omnitorch._core import check_count
 from omnitorch._game.apcal import APCAL, Crossing, first_crossing, logit_grid, uniform_grid
+from omnitorch._game.moments import clipped
 
-_LARGEST_LOGIT = 12.0
+LARGEST_LOGIT = 12.0
 _LEAST_EXPONENT = -4.0
-"""A weak learner's weight stops falling here, so that it is heard soon after it becomes right."""
+"""A weak learner's weight stops falling here, so that it is heard soon after it becomes right.
+
+On a drifting stream it starts lower, and never falls below its start.
+"""
 _STALENESS_WEIGHT = 32.0
 """c. The potential needs only 2, but late feedback then swings the forecast from end to end."""
 _BATCH_STEP = 4.0
 """The most that η times a batch's rows may be. More, and one update overshoots the bias it saw."""
+_ROUND_ROWS = 32
+"""For a drifting stream: smaller updates are joined up to this size, and none is cut below it."""
+_OUTSIZE = 4.0
+"""There, an update counts for at most this many times the usual one."""
+_JOINED_VARIATION = 0.6
+"""And updates are joined only while that cannot take Σ u² beyond this share of the rows."""
 _GRID_SIZE = 1024
 # First weights, against an anchor of 1. They set how far one outcome moves the logit, so each kind
 # of constraint shares a budget. A weight that is needed grows exponentially from there.
 _LEARNER_PRIOR, _TESTS_PRIOR, _LARGEST_TEST_PRIOR, _THRESHOLDS_PRIOR = 1.0, 1.5, 0.125, 0.5
+_DRIFT_LEARNER_PRIOR, _DRIFT_THRESHOLDS_PRIOR = 0.25, 0.2
+"""A moving anchor leaves these less to mend, so their noise counts for more."""
 
 
 @dataclass
@@ -40,11 +52,35 @@ class Schedule:
     squares: float = 0.0
     staleness: float = 0.0
     step_size: float = 1.0
+    usual_rows: float | None = None
+    """A running mean of the rounds' sizes. None if every update is a round and counts in full."""
+    deferred_rows: float = 0.0
+
+    def defer(self, rows: float, updates: int) -> bool:
+        """Let this update, the last of so many, wait for another like it, if V has room."""
+        if self.usual_rows is None:
+            return False
+        self.deferred_rows += rows
+        size = self.deferred_rows + rows
+        room = _JOINED_VARIATION * self.rows - self.squares
+        is_small = size <= _ROUND_ROWS and updates < _ROUND_ROWS
+        return is_small and size * self.step_size <= 1 and size * size <= room
+
+    def share_of(self, rows: float) -> float:
+        """How much of a round counts. One outsize round would lower the step size for good."""
+        if self.usual_rows is None:
+            return 1.0
+        return min(max(_OUTSIZE * self.usual_rows, _ROUND_ROWS) / rows, 1.0)
 
     def advance(self, rows: float, largest: float, staleness: float) -> None:
-        self.rows += rows
-        self.squares += largest * largest
-        self.staleness += staleness
+        """End a round. Its largest payoff and its staleness are those of all its rows."""
+        share = self.share_of(rows)
+        self.rows, self.deferred_rows = self.rows + rows, 0.0
+        self.squares += (share * largest) * (share * largest)
+        self.staleness += share * staleness
+        rows *= share
+        if self.usual_rows is not None:
+            self.usual_rows += (rows - self.usual_rows) / 10
         if self.horizon is not None:
             self.step_size = math.sqrt(math.log(max(self.horizon, 2)) / self.horizon)
             return
@@ -93,8 +129,8 @@ class OnlineGame:
         self._coefficients = np.concatenate(parts, dtype=np.float32)
 
     def scores(self, logits: np.ndarray, functions: np.ndarray) -> np.ndarray:
-        anchored = self.weights.anchor * logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
-        return anchored + functions @ self._coefficients
+        anchored = self.weights.anchor * clipped(logits, LARGEST_LOGIT)
+        return anchored + functions.dot(self._coefficients)
 
     def respond(self, scores: np.ndarray) -> Crossing:
         return first_crossing(self._grid, self.levels, self._peaks, scores)
@@ -112,12 +148,13 @@ class OnlineGame:
         bins = self._cuts.searchsorted(preds)
         payoffs = apcal.binned_payoffs(bins, residuals, residuals @ functions)
         staleness = self._stale_payoff(scores, preds, residuals) / before
+        share = schedule.share_of(rows)
         schedule.advance(rows, float(np.abs(payoffs).max()), staleness)
         step_size = schedule.step_size
-        apcal.update(torch.from_numpy(payoffs), step_size, decay=step_size / before)
+        apcal.update(torch.from_numpy(payoffs), share * step_size, decay=step_size / before)
         if apcal.sizes[0]:
             weak = apcal.exponents.numpy()[: apcal.sizes[0]]
-            np.maximum(weak, _LEAST_EXPONENT, out=weak)
+            np.maximum(weak, _LEAST_EXPONENT if schedule.usual_rows is None else 0.0, out=weak)
         self.totals += payoffs
         self._refresh()
 
@@ -150,16 +187,22 @@ def paper_game(
 
 
 def logit_game(
-    horizon: int | None, grid_size: int | None, *, anchor: float, learners: int, tests: int
+    horizon: int | None,
+    grid_size: int | None,
+    *,
+    anchor: float,
+    learners: int,
+    tests: int,
+    drift: bool = False,
 ) -> OnlineGame:
     """For an anchor or an unknown horizon: a grid even in logits, and small first weights."""
     grid = logit_grid(grid_size or _GRID_SIZE)
     each = min(_TESTS_PRIOR / max(tests, 1), _LARGEST_TEST_PRIOR)
-    priors = [_LEARNER_PRIOR] * learners + [each] * tests
-    priors += [_THRESHOLDS_PRIOR / len(grid)] * len(grid)
+    priors = [_DRIFT_LEARNER_PRIOR if drift else _LEARNER_PRIOR] * learners + [each] * tests
+    priors += [(_DRIFT_THRESHOLDS_PRIOR if drift else _THRESHOLDS_PRIOR) / len(grid)] * len(grid)
     prior = torch.tensor(priors, dtype=torch.float64)
     apcal = APCAL(grid, anchor=anchor, prior=prior, learners=learners, tests=tests)
-    return OnlineGame(apcal, Schedule(horizon))
+    return OnlineGame(apcal, Schedule(horizon, usual_rows=0.0 if drift and not horizon else None))
 
 
 def check_horizon(horizon: int | None) -> int | None:

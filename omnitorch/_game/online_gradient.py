@@ -1,21 +1,45 @@
 """A neural online weak agnostic learner: gradient ascent on Σ q(x) · label."""
 
 import copy
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from omnitorch._core import generator_for
+from omnitorch._game.moments import Moments, as_doubles, clipped
+from omnitorch._game.trainers import Trainer, trainer_for
 from omnitorch._game.weak_learner import WeakLearner, read_features, read_labels
-from omnitorch._oracles import Networks, Perceptron, Standardized
+from omnitorch._oracles import Networks, Perceptron
 from omnitorch.hypotheses import MLP, Linear, Network, _as_hypotheses, _NeuralClass
 from omnitorch.typing import ArrayLike, Hypotheses
 
 _BATCH_ROWS = 32
 _MOST_STEPS = 4
 """For one update. Its labels were made by the q before it, so more steps would overshoot them."""
+_SETTLED_STEPS = 32
+"""The learning rate stops falling here, so that a long stream can still be followed."""
+
+_Batch = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass
+class _Progress:
+    """What changes from round to round. A module's own attributes are slow to set."""
+
+    trainer: Trainer | None = None
+    moments: Moments = field(default_factory=Moments)
+    waiting: list[_Batch] = field(default_factory=list)  # features and labels
+    waiting_rows: int = 0
+    width: int | None = None
+    rows: int = 0
+    steps: int = 0
+    settled_steps: int | None = _SETTLED_STEPS  # None in a file of version 1
 
 
 class OnlineGradient(WeakLearner, tag="online_gradient"):
@@ -41,63 +65,66 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
                 "list the functions in Finite"
             )
         self.hypotheses, self.seed = neural, int(seed)
-        self.networks: Networks | None = None
-        self._waiting: list[Tensor] = []  # each row's features and then its label
-        self._width: int | None = None
-        self._rows = self._steps = 0
-        self._means = self._variances = torch.zeros(1, dtype=torch.float64)
+        self._progress = _Progress()
+
+    def __init_subclass__(cls, *, tag: str | None = None) -> None:
+        """A stream must not go round a subclass's own `forward` and `update`."""
+        super().__init_subclass__(tag=tag)
+        for name in ("_play", "_learn_from"):
+            setattr(cls, name, getattr(WeakLearner, name))
 
     def forward(self, features: ArrayLike) -> Tensor:
-        matrix = read_features(features, self._width)
-        if self.networks is None:
-            return torch.zeros(len(matrix), dtype=torch.float32)
-        with torch.no_grad():
-            return self.networks(self._encode(matrix))[:, 0].tanh()
+        matrix = read_features(features, self._progress.width)
+        return torch.from_numpy(OnlineGradient._play(self, matrix.numpy()))
 
     def update(self, features: ArrayLike, labels: ArrayLike) -> None:
-        matrix = read_features(features, self._width)
-        labels = read_labels(labels, matrix)
-        if not len(matrix):
-            return
-        with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
-            # Beyond this size a feature's square would overflow.
-            rows = torch.cat([matrix.double().clamp(-1e100, 1e100), labels[:, None]], dim=1)
-            waiting = [*self._waiting, rows]
-            size = self.hypotheses.batch_size or min(4 + self._rows // 64, _BATCH_ROWS)
-            batches = sum(map(len, waiting)) // size
-            if batches:
-                self._learn(torch.cat(waiting), min(batches, _MOST_STEPS))
-        self._waiting, self._width = [] if batches else waiting, matrix.shape[1]
+        matrix = read_features(features, self._progress.width)
+        column = read_labels(labels, matrix)
+        if len(matrix):
+            OnlineGradient._learn_from(self, matrix.numpy().copy(), column.numpy().copy())
 
-    def _encode(self, matrix: Tensor) -> Tensor:
-        return self.encoder(matrix).clamp(-5, 5)
+    def _play(self, features: np.ndarray) -> np.ndarray:
+        own = self._progress
+        if own.trainer is None:
+            return np.zeros(len(features), np.float32)
+        inputs = own.moments.standardize(as_doubles(features)).astype(np.float32)
+        values = np.tanh(own.trainer(inputs))
+        if math.isnan(values.dot(values)):
+            raise ValueError("the weak learner's output contains NaN: lower its learning_rate")
+        return values
 
-    def _learn(self, rows: Tensor, steps: int) -> None:
-        matrix, labels = rows[:, :-1], rows[:, -1]
-        if self.networks is None:
-            self._adopt(self._new_networks(matrix.shape[1]))
-        assert self.networks is not None
-        self._rows += len(rows)
-        share, shift = len(rows) / self._rows, matrix.mean(0) - self._means
-        inside = (matrix - matrix.mean(0)).square().mean(0)
-        variances = (1 - share) * (self._variances + share * shift.square()) + share * inside
-        self._standardize(self._means + share * shift, variances)
-        batches = (part.tensor_split(steps) for part in (self._encode(matrix), labels))
-        for inputs, wanted in zip(*batches, strict=True):
-            wanted = wanted.clamp(-1e6, 1e6).float()
-            with torch.enable_grad():
-                outputs = self.networks(inputs)[:, 0]
-            # The labels act on the outputs, not through tanh, whose slope vanishes: that is mirror
-            # ascent. Outputs beyond ±2 are pulled back, so that a change of sign stays in reach.
-            pull = torch.nn.functional.softshrink(outputs.detach(), 2.0) * wanted.abs().mean()
-            outputs.backward((pull - wanted) / len(wanted))
-            self._steps += 1
-            (group,) = self._optimizer.param_groups
-            group["lr"] = self.hypotheses.learning_rate / (1 + self._steps / 16) ** 0.5
-            gradients = [p.grad for p in group["params"] if p.grad is not None]
-            if all(gradient.isfinite().all() for gradient in gradients):
-                self._optimizer.step()
-            self._optimizer.zero_grad()
+    def _learn_from(self, features: np.ndarray, labels: np.ndarray) -> None:
+        own = self._progress
+        size = self.hypotheses.batch_size or min(4 + own.rows // 64, _BATCH_ROWS)
+        rows = own.waiting_rows + len(labels)
+        if rows < size:
+            own.waiting.append((features, labels))
+            own.waiting_rows = rows
+        else:
+            if own.waiting:
+                features, labels = _joined([*own.waiting, (features, labels)])
+            self._learn(as_doubles(features), labels, min(rows // size, _MOST_STEPS))
+            own.waiting, own.waiting_rows = [], 0
+        own.width = features.shape[1]
+
+    def _learn(self, matrix: np.ndarray, labels: np.ndarray, steps: int) -> None:
+        own = self._progress
+        if own.trainer is None:
+            with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+                own.trainer = trainer_for(self._new_networks(matrix.shape[1]), [])
+        own.rows += len(matrix)
+        own.moments = own.moments.merged(Moments.of(matrix), len(matrix) / own.rows)
+        inputs = own.moments.standardize(matrix).astype(np.float32)
+        labels = clipped(labels, 1e6).astype(np.float32)
+        batches = [(inputs, labels)]
+        if steps > 1:
+            batches = [*zip(*(np.array_split(own, steps) for own in batches[0]), strict=True)]
+        for part, wanted in batches:
+            own.steps += 1
+            slowing = (1 + min(own.steps, own.settled_steps or own.steps) / 16) ** 0.5
+            own.trainer.step(
+                part, partial(_slopes, wanted), self.hypotheses.learning_rate / slowing
+            )
 
     def _new_networks(self, inputs: int) -> Networks:
         generator = generator_for(self.seed)
@@ -109,30 +136,21 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
                 bias.normal_(generator=generator)
         return networks
 
-    def _adopt(self, networks: Networks) -> None:
-        self.networks = networks.eval()
-        trained = [parameter for parameter in networks.parameters() if parameter.requires_grad]
-        self._optimizer = torch.optim.Adam(trained, fused=True)
-
-    def _standardize(self, means: Tensor, variances: Tensor) -> None:
-        self._means, self._variances = means, variances
-        # What varies by less than this is a constant, and its variance is rounding.
-        varies = variances > (1e-14 * means).square()
-        self.encoder = Standardized(means, torch.where(varies, variances.sqrt(), 1.0))
-
     def _learnt(self) -> dict[str, Any]:
-        kind = type(self.hypotheses)
-        moments = [] if self.networks is None else self._optimizer.state_dict()["state"].items()
+        kind, own = type(self.hypotheses), self._progress
+        networks, adam = (None, []) if own.trainer is None else own.trainer.state()
+        waiting = [np.column_stack(_joined(own.waiting))] if own.waiting else []
         return {
             "kind": kind.__name__ if kind in (MLP, Linear) else None,
             "settings": self.hypotheses._settings(),
             "seed": self.seed,
-            "networks": self.networks,
-            "moments": list(moments),
-            "waiting": [torch.cat(self._waiting)] if self._waiting else [],
-            "counts": [self._width, self._rows, self._steps],
-            "means": self._means,
-            "variances": self._variances,
+            "networks": networks,
+            "moments": adam,
+            "waiting": [torch.from_numpy(rows).double() for rows in waiting],
+            "counts": [own.width, own.rows, own.steps],
+            "means": torch.from_numpy(own.moments.means),
+            "variances": torch.from_numpy(own.moments.variances),
+            "settled_steps": own.settled_steps,
         }
 
     @classmethod
@@ -159,11 +177,26 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
     def _resume(cls, state: dict[str, Any], hypotheses: Any) -> Self:
         vars(hypotheses).update(state["settings"])
         learner = cls(hypotheses, seed=state["seed"])
-        learner._waiting = state["waiting"]
-        learner._width, learner._rows, learner._steps = state["counts"]
+        own = learner._progress
+        own.waiting = [(rows[:, :-1].numpy(), rows[:, -1].numpy()) for rows in state["waiting"]]
+        own.waiting_rows = sum(map(len, state["waiting"]))
+        own.width, own.rows, own.steps = state["counts"]
+        own.settled_steps = state.get("settled_steps")
+        own.moments = Moments(state["means"].numpy(), state["variances"].numpy())
         if state["networks"] is not None:
-            learner._adopt(state["networks"])
-            learner._standardize(state["means"], state["variances"])
-            moments = {**learner._optimizer.state_dict(), "state": dict(state["moments"])}
-            learner._optimizer.load_state_dict(moments)
+            own.trainer = trainer_for(state["networks"], state["moments"])
         return learner
+
+
+def _joined(batches: list[_Batch]) -> _Batch:
+    features, labels = zip(*batches, strict=True)
+    return np.concatenate(features), np.concatenate(labels)
+
+
+def _slopes(labels: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """The labels act on the outputs, not through tanh, whose slope vanishes: that is mirror ascent.
+
+    Outputs beyond ±2 are pulled back, so that a change of sign stays in reach.
+    """
+    pull = (outputs - clipped(outputs, 2.0)) * (np.add.reduce(np.abs(labels)) / len(labels))
+    return (pull - labels) / len(labels)

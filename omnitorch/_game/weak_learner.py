@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +30,20 @@ class WeakLearner(Stored, tag="weak_learner"):
     def sample(self, features: ArrayLike, generator: torch.Generator, draws: int = 1) -> Tensor:
         """The mean of ``draws`` hypotheses drawn independently, each with expectation `forward`."""
         return self(features)
+
+    def _play(self, features: np.ndarray) -> np.ndarray:
+        """`forward` for a stream, which has checked the features, with its answer checked."""
+        name = "the weak learner's output"
+        with torch.autocast("cpu", enabled=False):
+            played = checks.convert(self(torch.from_numpy(features)), name)
+        values = checks.flatten(played, name).detach().float()
+        checks.same_length(**{"features": features, name: values})
+        return checks.within(values, name, -1, 1).cpu().numpy().copy()
+
+    def _learn_from(self, features: np.ndarray, labels: np.ndarray) -> None:
+        """`update` for a stream."""
+        with torch.autocast("cpu", enabled=False):
+            self.update(torch.from_numpy(features), torch.from_numpy(labels))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return self

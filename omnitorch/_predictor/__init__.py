@@ -13,6 +13,7 @@ from omnitorch._predictor.file import read_file
 from omnitorch._predictor.fingerprints import fingerprint
 from omnitorch._predictor.frames import FrameReader
 from omnitorch._predictor.framing import learn_reader
+from omnitorch._predictor.plain import PlainReader
 from omnitorch._predictor.predictor import Head, Predictor, in_chunks
 from omnitorch._predictor.scoring import read_rows, score_batch
 
@@ -21,6 +22,7 @@ __all__ = [
     "FrameReader",
     "Head",
     "ModelAdapter",
+    "PlainReader",
     "Predictor",
     "callback_key",
     "checkpoint_version",

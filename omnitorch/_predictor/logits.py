@@ -25,7 +25,7 @@ _EXACT = 1e30
 """Logits grow logarithmically from here, so that sums of them stay finite in float32."""
 _INFINITE = 1e33
 """The logit that stands for infinity, just beyond that of the largest float64."""
-_MODERATE = 20.0
+MODERATE = 20.0
 """A probability is within 2e-9 of 0 or 1 from this logit on."""
 _CLAMPED = 1e6
 
@@ -80,18 +80,18 @@ def as_logits(scores: Tensor, kind: str, tails: Tails, task: Task, *, eager: boo
 def _logits(scores: Tensor, kind: str, tails: Tails, *, pairs: bool, eager: bool) -> Tensor:
     if kind == "probs":
         no, yes = scores.unbind(1) if pairs else (1 - scores, scores)
-        limit = _MODERATE if tails == "clamped" else _CERTAIN
+        limit = MODERATE if tails == "clamped" else _CERTAIN
         logits = (yes.log() - no.log()).nan_to_num(0.0).clamp(-limit, limit)
     else:
         logits = scores[:, 1] - scores[:, 0] if pairs else scores
-    if eager and logits.numel() and float(logits.detach().abs().max()) <= _MODERATE:
+    if eager and logits.numel() and float(logits.detach().abs().max()) <= MODERATE:
         return logits.to(
             torch.float32, copy=True
         )  # the usual case, which a stream meets each round
     if tails == "clamped":
-        return logits.nan_to_num(0.0, _MODERATE, -_MODERATE).clamp(-_CLAMPED, _CLAMPED).float()
+        return logits.nan_to_num(0.0, MODERATE, -MODERATE).clamp(-_CLAMPED, _CLAMPED).float()
     logits = _finite(logits)
-    return (_bent(logits, _MODERATE, 1.0) if tails == "tempered" else logits).float()
+    return (_bent(logits, MODERATE, 1.0) if tails == "tempered" else logits).float()
 
 
 def _finite(logits: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from numbers import Real
 from typing import Any, Self
 
@@ -14,27 +14,30 @@ from omnitorch._core import checks, generator_for
 from omnitorch._data import View, as_inputs
 from omnitorch._frames import Frame, RowOrder
 from omnitorch._game import (
-    Basis,
-    Crossing,
     OnlineGame,
     WeakLearner,
     check_grid_size,
     check_horizon,
     logit_game,
+    online_basis,
     paper_game,
 )
-from omnitorch._predictor import FrameReader, ModelAdapter, Predictor, learn_reader
-from omnitorch._stream.head import Round, Settings, StreamHead
+from omnitorch._predictor import (
+    FrameReader,
+    ModelAdapter,
+    PlainReader,
+    Predictor,
+    learn_reader,
+)
+from omnitorch._stream.head import Arrays, Settings, StreamHead
 from omnitorch._stream.learner_choice import choose_learner
 from omnitorch._stream.memory import LastBatch, ReadBatch, Stage, is_small
 from omnitorch._stream.outcomes import read_outcomes
 from omnitorch.typing import ArrayLike, Features, Groups, Hypotheses, Inputs, Losses, Model, Output
 
-_CPU = torch.device("cpu")
-
 
 class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
-    """An omnipredictor that learns from a stream, whatever the order of its outcomes.
+    """An omnipredictor that learns from a stream, and follows it as it drifts.
 
     Act on ``preds = live.sample(x)``, and call ``live.update(x, preds, target)`` when the outcomes
     arrive. ``live(x)`` is the mean of that draw, and ``live.decide`` responds to the mean. The
@@ -42,20 +45,25 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     The outcome is binary: for several classes or labels, see `fit`.
 
     Args:
-        model: The base model, as in `fit`. Forecasts start from its own and stay near them unless
-            the outcomes object. With None, and no ``scores=`` in the calls, there is no anchor.
+        model: The base model, as in `fit`. Forecasts start from its own, or from 1/2 if it is None
+            and the calls have no ``scores=``.
         hypotheses: `Finite`, whose tests are tracked exactly, or a neural class, which learns by
             online gradient steps. By default `MLP`.
         output, features, groups, losses: As in `fit`.
         learner: A `paper.WeakLearner` to play instead. It is copied, and it reads the values of
             ``hypotheses`` if that is `Finite`, or else the features.
-        anchor: The base model's weight: by default 1, or 0 without one. A weight without a model
-            pulls towards 1/2.
+        anchor: The weight of the forecast that the game corrects: by default 1, or 0 if there is
+            neither a base model nor ``drift``.
         horizon: The number of rounds T, for the paper's step size √(ln T / T), which suits single
             rows. By default it is unknown, and the step size adapts to batches and delays.
         grid_size: The number of values that a draw can take, 1,024 by default. The errors fall no
             lower than about half of their spacing.
         seed: Fixes the draws and a network's first parameters.
+        drift: Whether that forecast moves: Kalman filters then keep refitting it to the base logit
+            and the features. By default it does, unless ``horizon``, ``learner`` or ``anchor=0``
+            asks for one of the paper's games.
+        thresholds: For `ProperLosses` or `BoundedVariationLosses`, the paper's Γ: the values that
+            the hypotheses take. By default a `Finite` class's are picked up as they come.
 
     Example:
         >>> from omnitorch.hypotheses import Finite
@@ -83,9 +91,15 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         horizon: int | None = None,
         grid_size: int | None = None,
         seed: int = 0,
+        drift: bool | None = None,
+        thresholds: ArrayLike | None = None,
     ) -> None:
         if anchor is not None and not (isinstance(anchor, Real) and 0 <= anchor < math.inf):
             raise ValueError(f"anchor must be a finite number, 0 or more, got {anchor!r}")
+        if drift is None:
+            drift = horizon is None and learner is None and anchor != 0
+        elif drift and anchor == 0:
+            raise ValueError("drift=True moves the anchor, so it needs an anchor above 0")
         choice = choose_learner(hypotheses, learner, seed)
         settings = Settings(
             anchor=None if anchor is None else float(anchor),
@@ -93,6 +107,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             grid_size=check_grid_size(grid_size),
             finite=choice.finite,
             sees_logit=choice.sees_logit,
+            drift=bool(drift),
         )
         adapter = ModelAdapter(
             model,
@@ -102,27 +117,30 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             hypotheses=choice.hypotheses,
             tails="tempered",
         )
-        head = StreamHead(settings, choice.learner, Basis.of(losses), generator_for(seed, 1))
-        self._assemble(adapter, head)
+        basis = online_basis(losses, thresholds, finite=choice.finite)
+        self._assemble(adapter, StreamHead(settings, choice.learner, basis, generator_for(seed, 1)))
 
     def _assemble(self, adapter: ModelAdapter, head: StreamHead) -> None:
         """The whole construction, for a subclass or a file that brings its own parts."""
         super().__init__(adapter, head)
-        self._last = LastBatch()
+        self._last, self._plain = LastBatch(), PlainReader.of(adapter)
 
     def _new_game(self, functions: int, has_base_model: bool) -> OnlineGame:
         """Algorithm 3's game: thresholds, the weak learner, and the other functions as tests."""
         settings, learners = self.head.settings, int(self.head.learner is not None)
         horizon, grid_size, tests = settings.horizon, settings.grid_size, functions - learners
-        anchor = float(has_base_model) if settings.anchor is None else settings.anchor
+        anchor = settings.anchor
+        anchor = float(has_base_model or settings.drift) if anchor is None else anchor
         if horizon is not None and not anchor:
             return paper_game(horizon, grid_size, learners=learners, tests=tests)
-        return logit_game(horizon, grid_size, anchor=anchor, learners=learners, tests=tests)
+        return logit_game(
+            horizon, grid_size, anchor=anchor, learners=learners, tests=tests, drift=settings.drift
+        )
 
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
         """The mean of the draw that `sample` would make now."""
-        crossing, device = self._respond(x, scores, Stage.MEAN)
-        return torch.as_tensor(crossing.mean(), device=device)
+        batch = self._respond(x, scores, Stage.MEAN)
+        return _beside(batch.view, batch.round.crossing.mean())
 
     def sample(
         self,
@@ -132,8 +150,11 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         scores: ArrayLike | None = None,
     ) -> Tensor:
         """One draw for each row. The default generator is the forecaster's own, from its seed."""
-        crossing, device = self._respond(x, scores, Stage.DRAW)
-        return torch.as_tensor(crossing.sample(generator or self.head.generator), device=device)
+        batch = self._respond(x, scores, Stage.DRAW)
+        crossing = batch.round.crossing
+        if generator is not None:
+            return _beside(batch.view, crossing.sample(generator))
+        return _beside(batch.view, crossing.at(self.head.draws.take(len(crossing.chance))))
 
     def update(
         self,
@@ -161,10 +182,10 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             preds, target, weights = (order.align(own, name) for name, own in given.items())
         draws, labels, masses = read_outcomes(preds, target, weights)
         batch = self._read(x, scores, Stage.UPDATE)
-        checks.same_length(x=batch.round.scores, preds=draws, target=labels, weights=masses)
+        if masses is not None or not len(batch.round.scores) == len(draws) == len(labels):
+            checks.same_length(x=batch.round.scores, preds=draws, target=labels, weights=masses)
         masses = np.ones(len(draws)) if masses is None else masses
-        with _in_full_precision():
-            self.head.update(batch.round, draws, labels, masses)
+        self.head.update(batch.round, draws, labels, masses)
         self._accept(batch)
 
     def errors(self) -> dict[str, float]:
@@ -177,42 +198,40 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         adapter = self.viewer
         return self.head.errors(has_base_model=adapter.has_base)
 
-    def _respond(
-        self, x: Inputs | None, scores: ArrayLike | None, stage: Stage
-    ) -> tuple[Crossing, torch.device]:
+    def _respond(self, x: Inputs | None, scores: ArrayLike | None, stage: Stage) -> ReadBatch:
         batch = self._read(x, scores, stage)
-        crossing = batch.crossing or batch.round.game.respond(batch.round.scores)
         self._accept(batch)
         if scores is None and is_small(batch.x):
-            self._last.keep(stage, batch._replace(crossing=crossing))
-        return crossing, batch.view.logits.device
+            self._last.keep(stage, batch)
+        return batch
 
     def _read(self, x: Any, scores: ArrayLike | None, stage: Stage) -> ReadBatch:
+        if not (isinstance(x, Tensor) and x.ndim == 2):
+            x, scores = self._as_batch(x, scores)
+
+        def new_game(functions: int) -> OnlineGame:
+            return self._new_game(functions, scores is not None or self.viewer.model is not None)
+
+        if is_small(x):
+            if scores is None and (known := self._last.recall(stage, x)):
+                return known
+            if scores is None and self._plain and (parts := self._plain(x)):
+                rows = Arrays(*parts)
+                return ReadBatch(torch.from_numpy(rows.features), self.head.read(rows, new_game))
+            x = x.detach().clone()
+        with torch.no_grad():
+            frames = self._reader(x, stage)
+            x, view = self._view(x, scores, frames)
+        rows = Arrays(*(part.numpy(force=True).copy() for part in view[:3]))
+        return ReadBatch(x, self.head.read(rows, new_game), view, frames, scores is not None)
+
+    def _as_batch(self, x: Any, scores: ArrayLike | None) -> tuple[Any, ArrayLike | None]:
         x, scores = self._inputs(x, scores)
         x = as_inputs(checks.convert(x, "x") if isinstance(x, Real) else x)
         if isinstance(x, Tensor):
             width = self.viewer.columns or 0
             x = x[None] if x.ndim == 0 or (x.shape == (width,) and width > 1) else x
-        if is_small(x):
-            if scores is None and (known := self._last.recall(stage, x)):
-                return known
-            x = x.detach().clone()
-        with torch.no_grad():
-            frames = self._reader(x, stage)
-            x, view = self._view(x, scores, frames)
-        own = view if view.logits.is_cpu else view.to(_CPU)
-        with _in_full_precision():
-            rows, game = self.head.read(own), self.head.game
-            if game is None:
-                has_base_model = scores is not None or self.viewer.model is not None
-                game = self._new_game(rows.functions.shape[1], has_base_model)
-        return ReadBatch(
-            x,
-            view,
-            Round(rows, game, game.scores(rows.logits, rows.functions)),
-            frames,
-            scores is not None,
-        )
+        return x, scores
 
     def _reader(self, x: Any, stage: Stage) -> FrameReader | None:
         """The first frame fixes the columns, and an update may add levels to their categories."""
@@ -246,9 +265,12 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     def _accept(self, batch: ReadBatch) -> None:
         """End a call that was not refused. The first starts the game and fixes a row's shape."""
         self._last.forget()
+        if batch.view is None:
+            return
         if self.head.game is None:
             self.viewer.settle(batch.view, batch.x, scored=batch.scored, frames=batch.frames)
-            self.head.start(batch.round.game)
+            self.head.start(batch.round)
+            self._plain = PlainReader.of(self.viewer)
         elif batch.frames is not self.viewer.frames:
             self.viewer.frames = batch.frames
 
@@ -259,8 +281,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         return live
 
 
-def _in_full_precision() -> AbstractContextManager[Any]:
-    # Entering an autocast context costs a tenth of a round, so it is entered only when needed.
-    return (
-        torch.autocast("cpu", enabled=False) if torch.is_autocast_enabled("cpu") else nullcontext()
-    )
+def _beside(view: View | None, preds: np.ndarray) -> Tensor:
+    """The predictions, on the device of the base model's output."""
+    tensor = torch.from_numpy(preds)
+    return tensor if view is None else tensor.to(view.logits.device)

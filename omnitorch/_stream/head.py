@@ -1,20 +1,19 @@
 """Online omniprediction (Algorithm 3): APCAL and a weak learner, each feeding the other."""
 
-import math
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from omnitorch._core import checks
-from omnitorch._data import View, with_logit
-from omnitorch._game import Basis, OnlineGame, WeakLearner
+from omnitorch._game import Crossing, OnlineBasis, OnlineGame, SeenThresholds, WeakLearner
 from omnitorch._predictor import Head
-
-_CLIP = 1e-4
+from omnitorch._stream.anchor import AnchorInputs, MovingAnchor
+from omnitorch._stream.draws import Draws
+from omnitorch._stream.ledger import LogLosses, Record, joined, settle
 
 
 @dataclass(frozen=True)
@@ -29,36 +28,34 @@ class Settings:
     sees_logit: bool = False
     calibrates: bool = True
     """Whether the game has thresholds. Only a record: the forecaster's class makes the game."""
+    drift: bool = False
 
 
-@dataclass
-class LogLosses:
-    """Weighted sums over the rows so far."""
+class Arrays(NamedTuple):
+    """A `View` on the CPU. The arrays are the stream's own, since it may keep them."""
 
-    predictions: float = 0.0
-    base_model: float = 0.0
-
-
-class RoundInputs(NamedTuple):
-    """A batch as the current weak learner leaves it for APCAL."""
-
-    inputs: Tensor  # what the weak learner reads, or else the finite class's tests
     logits: np.ndarray
-    functions: np.ndarray  # the weak learner's values, if there is one, and then the tests'
+    features: np.ndarray
+    groups: np.ndarray = np.zeros((0, 0), np.float32)
 
 
 class Round(NamedTuple):
-    """A batch, the game that answers it, and its scores under that game's current weights."""
+    """A batch, and what the players make of it now."""
 
-    rows: RoundInputs
+    rows: Arrays
+    inputs: np.ndarray  # what the weak learner reads, or else the finite class's tests
+    functions: np.ndarray  # the weak learner's values, if there is one, and then the tests'
+    anchor: MovingAnchor | None
+    anchor_inputs: AnchorInputs | None
     game: OnlineGame
     scores: np.ndarray
+    crossing: Crossing
 
 
 class StreamHead(Head, tag="stream"):
     """The state of a stream. It stays on the CPU.
 
-    The first rows fix the number of tests, so ``game`` is None until `start`.
+    The first rows fix the number of tests, so ``game`` and ``anchor`` are None until `start`.
 
     Without a learner a finite class's functions are constraints of APCAL's own. That is Algorithm 3
     with Algorithm 4's weights merged into APCAL's, and it lets each outweigh an anchor by itself.
@@ -68,58 +65,101 @@ class StreamHead(Head, tag="stream"):
         self,
         settings: Settings,
         learner: WeakLearner | None,
-        basis: Basis | None,
+        basis: OnlineBasis | None,
         generator: torch.Generator,
     ) -> None:
         super().__init__()
         self.settings, self.learner, self.basis = settings, learner, basis
-        self.generator = generator
+        self.draws = Draws(generator)
         self.game: OnlineGame | None = None
+        self.anchor: MovingAnchor | None = None
         self.log_losses = LogLosses()
         self.class_totals = torch.zeros(1, dtype=torch.float64)
+        self.unsettled: list[Record] = []
+        """Small updates that APCAL will take as one round."""
 
-    def start(self, game: OnlineGame) -> None:
-        self.game = game
+    def start(self, first: Round) -> None:
+        self.game, self.anchor = first.game, first.anchor
 
-    def read(self, view: View) -> RoundInputs:
-        """Evaluate the weak learner's q and the tests on a batch. It changes no state."""
-        settings, learner, basis = self.settings, self.learner, self.basis
-        inputs = with_logit(view) if settings.sees_logit else view.features
-        if settings.finite and basis is not None:
-            inputs = basis(inputs)
-        parts = [inputs.float()] if learner is None else [_played(learner, inputs)]
-        if basis is not None and not settings.finite:
-            parts.append(basis((parts[0] + 1) / 2))
-        if view.groups.shape[1]:
-            parts.append(view.groups)
-        functions = (torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]).numpy()
-        return RoundInputs(inputs, view.logits.numpy(), functions)
+    def read(self, rows: Arrays, new_game: Callable[[int], OnlineGame]) -> Round:
+        """Answer a batch. It changes no state. ``new_game`` takes the number of functions."""
+        inputs = self._inputs(rows, self.basis)
+        functions = self._functions(inputs, rows.groups)
+        logits, anchor, anchor_inputs = rows.logits, self.anchor, None
+        if self.settings.drift:
+            features = rows.features
+            if rows.groups.shape[1]:
+                features = np.concatenate((features, rows.groups), axis=1)
+            anchor = anchor or MovingAnchor.start(features.shape[1])
+            if len(logits):
+                anchor_inputs = anchor.read(logits, features)
+                logits = anchor.logits(anchor_inputs)
+        game = self.game or new_game(functions.shape[1])
+        scores = game.scores(logits, functions)
+        return Round(
+            rows, inputs, functions, anchor, anchor_inputs, game, scores, game.respond(scores)
+        )
+
+    def _inputs(self, rows: Arrays, basis: OnlineBasis | None) -> np.ndarray:
+        inputs = rows.features
+        if self.settings.sees_logit:
+            inputs = np.concatenate((inputs, rows.logits[:, None]), axis=1)
+        if basis is not None and self.settings.finite:
+            inputs = basis(torch.from_numpy(inputs)).numpy()
+        return inputs
+
+    def _functions(self, inputs: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        learner, basis = self.learner, self.basis
+        parts = [inputs if learner is None else learner._play(inputs)[:, None]]
+        if basis is not None and not self.settings.finite:
+            parts.append(basis(torch.from_numpy((parts[0] + 1) / 2)).numpy())
+        if groups.shape[1]:
+            parts.append(groups)
+        return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
     def update(
         self, current: Round, preds: np.ndarray, target: np.ndarray, masses: np.ndarray
     ) -> None:
-        """Send the residuals to both players. ``target`` is boolean, and the masses are doubles."""
-        rows, game, scores = current
-        total, missed = float(masses.sum()), target - preds
+        """Send the outcomes to every player. ``target`` is boolean, and the masses are doubles."""
+        rows, inputs, functions, anchor, anchor_inputs, game, scores, crossing = current
+        total = float(np.add.reduce(masses))
         if not total:
             return
-        residuals = missed * masses
-        if self.learner is not None:  # first, since it may be the user's code and may refuse
-            labels = torch.tensor(residuals, dtype=torch.float32)
-            self.learner.update(rows.inputs, labels)
+        learner, basis, growth = self.learner, self.basis, None
+        if isinstance(basis, SeenThresholds):
+            growth = basis.grown(torch.from_numpy(rows.features))
+            if growth.children:
+                inputs = self._inputs(rows, growth.basis)
+                functions = functions if learner else self._functions(inputs, rows.groups)
+        if learner is not None:  # first, since it may be the user's code and may refuse
+            labels = ((target - preds) * masses).astype(np.float32)
+            learner._learn_from(inputs, labels)
             if self.settings.finite:
-                self.class_totals = self.class_totals + labels @ rows.inputs
-        game.update(scores, rows.functions, preds, residuals, total)
-        base = np.logaddexp(0, np.where(target, -rows.logits, rows.logits))
-        likelihoods = np.maximum(1 - np.abs(missed), _CLIP)
-        self.log_losses.predictions -= float(masses @ np.log(likelihoods))
-        self.log_losses.base_model += float(masses @ np.minimum(base, -math.log(_CLIP)))
+                past = self.class_totals.expand(inputs.shape[1]).clone()
+                if growth is not None:
+                    growth.inherit(past)
+                self.class_totals = past + torch.from_numpy(labels @ inputs)
+        if growth is not None:
+            self.basis = growth.basis
+            if learner is None:
+                growth.inherit(game.totals)
+        if anchor is not None and anchor_inputs is not None:
+            is_late = np.count_nonzero((preds < crossing.lower) | (preds > crossing.upper))
+            anchor.update(anchor_inputs, target, masses, preds if is_late else None)
+        self.unsettled.append(Record(rows.logits, scores, functions, preds, target, masses))
+        if growth is not None or not game.schedule.defer(total, len(self.unsettled)):
+            settle(joined(self.unsettled), game, self.log_losses)
+            self.unsettled.clear()
 
     def errors(self, *, has_base_model: bool) -> dict[str, float]:
-        if self.game is None or not self.game.schedule.rows:
+        game, log_losses = self.game, self.log_losses
+        if game is not None and self.unsettled:
+            game, log_losses = copy.deepcopy(game), replace(log_losses)
+            settle(joined(self.unsettled), game, log_losses)
+        if game is None or not game.schedule.rows:
             return {"rows": 0}
-        rows = self.game.schedule.rows
-        weak, tests, thresholds = torch.from_numpy(self.game.totals).split(self.game.apcal.sizes)
+        rows = game.schedule.rows
+        weak, tests, thresholds = torch.from_numpy(game.totals).split(game.apcal.sizes)
         if self.settings.finite:
             tests = torch.cat([tests, self.class_totals])
         totals = {
@@ -128,9 +168,9 @@ class StreamHead(Head, tag="stream"):
             "weak_learner_error": weak,
         }
         errors = {name: float(own.abs().max()) / rows for name, own in totals.items() if len(own)}
-        errors["log_loss"] = self.log_losses.predictions / rows
+        errors["log_loss"] = log_losses.predictions / rows
         if has_base_model:
-            errors["base_log_loss"] = self.log_losses.base_model / rows
+            errors["base_log_loss"] = log_losses.base_model / rows
         return {"rows": int(rows) if rows.is_integer() else rows, **errors}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -141,10 +181,12 @@ class StreamHead(Head, tag="stream"):
             "settings": asdict(self.settings),
             "learner": self.learner,
             "basis": self.basis,
-            "generator": self.generator.get_state(),
+            "generator": self.draws.generator().get_state(),
             "game": None if self.game is None else self.game.state(),
             "losses": astuple(self.log_losses),
             "class_totals": self.class_totals,
+            "anchor": None if self.anchor is None else self.anchor.state(),
+            "unsettled": [list(map(torch.tensor, record)) for record in self.unsettled],
         }
 
     @classmethod
@@ -153,12 +195,9 @@ class StreamHead(Head, tag="stream"):
         head = cls(Settings(**state["settings"]), state["learner"], state["basis"], generator)
         head.log_losses, head.class_totals = LogLosses(*state["losses"]), state["class_totals"]
         if state["game"] is not None:
-            head.start(OnlineGame.restore(state["game"]))
+            head.game = OnlineGame.restore(state["game"])
+        if state.get("anchor") is not None:
+            head.anchor = MovingAnchor.restore(state["anchor"])
+        for parts in state.get("unsettled", ()):
+            head.unsettled.append(Record(*(part.numpy() for part in parts)))
         return head
-
-
-def _played(learner: WeakLearner, inputs: Tensor) -> Tensor:
-    name = "the weak learner's output"
-    values = checks.flatten(checks.convert(learner(inputs), name), name).detach().float()
-    checks.same_length(**{"features": inputs, name: values})
-    return checks.within(values, name, -1, 1)[:, None]

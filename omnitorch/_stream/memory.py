@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from omnitorch._data import View
-from omnitorch._game import Crossing
 from omnitorch._predictor import FrameReader
 from omnitorch._stream.head import Round
 
@@ -24,11 +23,10 @@ class Stage(IntEnum):
 
 class ReadBatch(NamedTuple):
     x: Any
-    view: View
     round: Round
-    frames: FrameReader | None
-    scored: bool
-    crossing: Crossing | None = None  # the game's response, once a mean or a draw has needed it
+    view: View | None = None  # None if it was read plainly, on the CPU
+    frames: FrameReader | None = None
+    scored: bool = False
 
 
 class LastBatch:
@@ -51,8 +49,8 @@ class LastBatch:
 
 
 def is_small(x: object) -> bool:
-    return isinstance(x, Tensor) and x.layout == torch.strided and x.numel() <= _REMEMBERED_VALUES
+    return isinstance(x, Tensor) and x.layout is torch.strided and x.numel() <= _REMEMBERED_VALUES
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
-    return first.dtype == second.dtype and first.device == second.device and first.equal(second)
+    return first.dtype is second.dtype and first.device == second.device and first.equal(second)

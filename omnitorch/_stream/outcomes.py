@@ -24,20 +24,20 @@ def read_outcomes(preds: ArrayLike, target: ArrayLike, weights: ArrayLike | None
         outcomes = _column(target, "target")
     except ValueError as error:
         raise ValueError(f"{error}; {TASK_ADVICE}") from None
-    labels = outcomes == 1
+    labels = outcomes.astype(bool)
     # The shared checks word the refusals. Called on every round, they would take a tenth of it.
-    if not ((draws >= 0) & (draws <= 1)).all():
+    if np.count_nonzero((draws >= 0) & (draws <= 1)) < len(draws):
         checks.within(torch.from_numpy(draws), "preds", 0, 1)
-    if not (outcomes == labels).all():
+    if np.count_nonzero(outcomes != labels):
         TargetReader()(outcomes)
     masses = None
     if weights is not None:
         checked = checks.within(checks.as_weights(weights), "weights", 0, _LARGEST_WEIGHT)
-        masses = checked.cpu().double().numpy()
+        masses = checked.cpu().numpy().astype(np.float64)
     return Outcomes(draws.astype(np.float32), labels, masses)
 
 
 def _column(values: ArrayLike, name: str) -> np.ndarray:
     tensor = checks.convert(values, name)
     tensor = tensor if tensor.ndim == 1 else checks.flatten(tensor, name)
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    return (tensor.float() if tensor.dtype is torch.bfloat16 else tensor).numpy(force=True)

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from omnitorch._core import check_count, checks
 from omnitorch._game import (
-    Basis,
+    SeenThresholds,
     WeakLearner,
     check_horizon,
     drawn_shares,
+    online_basis,
     read_features,
     read_labels,
 )
@@ -29,6 +30,7 @@ class MultiplicativeWeights(WeakLearner, tag="multiplicative_weights"):
             function of every column. Otherwise they are the class's values, in [−1, 1].
         signed: Whether the class holds each function's negation too, as omniprediction needs.
         horizon: The number of rounds, for the paper's fixed step size. By default it is unknown.
+        thresholds: As in `omnitorch.OnlineOmnipredictor`.
 
     Example:
         >>> learner = MultiplicativeWeights()
@@ -39,10 +41,15 @@ class MultiplicativeWeights(WeakLearner, tag="multiplicative_weights"):
     """
 
     def __init__(
-        self, *, losses: Losses | None = None, signed: bool = True, horizon: int | None = None
+        self,
+        *,
+        losses: Losses | None = None,
+        signed: bool = True,
+        horizon: int | None = None,
+        thresholds: ArrayLike | None = None,
     ) -> None:
         super().__init__()
-        self.basis, self.signed = Basis.of(losses), bool(signed)
+        self.basis, self.signed = online_basis(losses, thresholds), bool(signed)
         self.horizon = check_horizon(horizon)
         self._width: int | None = None
         self._hedge: Hedge | None = None
@@ -59,7 +66,15 @@ class MultiplicativeWeights(WeakLearner, tag="multiplicative_weights"):
 
     def update(self, features: ArrayLike, labels: ArrayLike) -> None:
         matrix = read_features(features, self._width)
-        self._reward(read_labels(labels, matrix) @ self._values(matrix))
+        column, values = read_labels(labels, matrix), self._values(matrix)
+        if isinstance(self.basis, SeenThresholds):
+            growth, hedge = self.basis.grown(matrix), self._hedge_for(values.shape[1])
+            hedge.totals = hedge.totals.clone()
+            for totals in hedge.totals.chunk(1 + self.signed):
+                growth.inherit(totals)
+            self.basis, self._hedge = growth.basis, hedge
+            values = self._values(matrix)
+        self._reward(column @ values)
         self._width = matrix.shape[1]
 
     def _coefficients(self, size: int) -> Tensor:

@@ -1,12 +1,12 @@
 """The forecaster that plays Algorithm 8 or Algorithm 9, whichever suits its class."""
 
 from omnitorch._core import generator_for
-from omnitorch._game import Basis, OnlineGame, WeakLearner, check_horizon
+from omnitorch._game import OnlineGame, WeakLearner, check_horizon, online_basis
 from omnitorch._predictor import ModelAdapter
 from omnitorch._stream import OnlineOmnipredictor, Settings, StreamHead, choose_learner
 from omnitorch.paper._finite_multiaccuracy import finite_multiaccuracy_game
 from omnitorch.paper._weak_learner_multiaccuracy import weak_learner_multiaccuracy_game
-from omnitorch.typing import Features, Groups, Hypotheses, Losses
+from omnitorch.typing import ArrayLike, Features, Groups, Hypotheses, Losses
 
 
 class OnlineMultiaccuracy(OnlineOmnipredictor, tag="online_multiaccuracy"):
@@ -27,6 +27,7 @@ class OnlineMultiaccuracy(OnlineOmnipredictor, tag="online_multiaccuracy"):
         learner: WeakLearner | None = None,
         horizon: int | None = None,
         seed: int = 0,
+        thresholds: ArrayLike | None = None,
     ) -> None:
         choice = choose_learner(hypotheses, learner, seed)
         settings = Settings(
@@ -36,8 +37,8 @@ class OnlineMultiaccuracy(OnlineOmnipredictor, tag="online_multiaccuracy"):
             calibrates=False,
         )
         adapter = ModelAdapter(features=features, groups=groups, hypotheses=choice.hypotheses)
-        head = StreamHead(settings, choice.learner, Basis.of(losses), generator_for(seed, 1))
-        self._assemble(adapter, head)
+        basis = online_basis(losses, thresholds, finite=choice.finite)
+        self._assemble(adapter, StreamHead(settings, choice.learner, basis, generator_for(seed, 1)))
 
     def _new_game(self, functions: int, has_base_model: bool) -> OnlineGame:
         horizon = self.head.settings.horizon

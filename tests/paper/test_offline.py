@@ -15,30 +15,26 @@ from tests.streams import halves, model, problem
 
 QUICK = {
     "online_to_batch": partial(paper.online_to_batch, rounds=100, rows_per_round=2),
-    "oracle_efficient": partial(
-        paper.oracle_efficient, rounds=30, rows_per_round=3, calls_per_round=1
-    ),
+    "oracle_efficient": partial(paper.oracle_efficient, rounds=30, rows_per_round=3),
     "boost": partial(paper.boost, epsilon=0.05),
 }
 each_algorithm = pytest.mark.parametrize("fit", QUICK.values(), ids=list(QUICK))
 
 
 @pytest.mark.parametrize(
-    ("fit", "rows"),
+    "fit",
     [
-        (paper.online_to_batch, 600),
-        (partial(paper.online_to_batch, max_members=200), 600),
-        (partial(paper.oracle_efficient, calls_per_round=4), 1200),
-        (partial(paper.oracle_efficient, steps="corrective", calls_per_round=None), 1200),
+        paper.online_to_batch,
+        partial(paper.online_to_batch, max_members=200),
+        paper.oracle_efficient,
+        partial(paper.oracle_efficient, printed=True),
     ],
 )
-def test_the_mixture_meets_the_rate_on_a_known_distribution(fit, rows):
-    predictor = fit(None, rates.draw(rows, 0)[:2])
-    found, allowed = rates.judge_exactly(predictor, 2000), 1.5 * math.sqrt(math.log(600) / 600)
-    assert predictor.summary["rounds"] == 600
-    assert found["error"] < allowed
+def test_the_mixture_meets_the_rate_on_a_known_distribution(fit, rows=3000):
+    found = rates.judge_exactly(fit(None, rates.draw(rows, 0)[:2]), 2000)
     constant = rates.judge_exactly(paper.boost(None, rates.draw(50, 0)[:2], epsilon=1), 1)
-    assert found["regret"] < min(2 * allowed, constant["regret"])
+    assert found["error"] < 1.4 * math.sqrt(math.log(rows) / rows) < 0.3 * constant["error"]
+    assert found["regret"] < 0.2 * constant["regret"]
 
 
 @pytest.mark.parametrize("steps", ["fixed", "corrective"])
@@ -46,7 +42,8 @@ def test_without_a_limit_every_round_reaches_the_papers_gap(steps):
     data = rates.draw(40, 0)[:2]
     solved = paper.oracle_efficient(None, data, steps=steps, calls_per_round=None).summary
     assert (solved["rounds"], solved["members"], solved["unconverged_rounds"]) == (20, 20, 0)
-    limited = paper.oracle_efficient(None, data, steps=steps, calls_per_round=1).summary
+    with pytest.warns(UserWarning, match="raise calls_per_round"):
+        limited = paper.oracle_efficient(None, data, steps=steps, calls_per_round=1).summary
     assert limited["oracle_calls"] == 19
     assert limited["unconverged_rounds"] > 0
 
@@ -63,6 +60,8 @@ def test_the_mixture_holds_the_predictors_that_were_played(name, monkeypatch):
     monkeypatch.setattr(Rounds, "play", play)
     x, y = torch.full((200, 2), 0.75), (torch.arange(200) % 4 > 0).float()
     predictor = QUICK[name](None, (x, y), groups=halves)
+    seen = seen[-predictor.summary["members"] :]
+    assert len(seen) == {"online_to_batch": 100, "oracle_efficient": 15}[name]
     assert float(predictor(x[:1])) == pytest.approx(sum(seen) / len(seen), abs=1e-4)
 
 

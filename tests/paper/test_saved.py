@@ -10,8 +10,9 @@ import pytest
 import torch
 
 import omnitorch as ot
+from benchmarks.stream import run
 from omnitorch import paper
-from omnitorch.hypotheses import Finite
+from omnitorch.hypotheses import MLP, Finite
 from tests.streams import SETTINGS, forecaster, halves, model, play, problem, reload
 
 SAVED = Path(__file__).parent / "saved"
@@ -24,7 +25,19 @@ OTHERS = {
     "boost": lambda data: paper.boost(None, data, epsilon=0.2),
     "calibrator": lambda data: paper.ProperCalibrator(grid_size=16),
     "multiaccuracy": lambda data: paper.OnlineMultiaccuracy(Finite()),
+    "drift": lambda data: _with_rows_waiting(
+        ot.OnlineOmnipredictor(hypotheses=MLP(width=2), grid_size=32)
+    ),
+    "thresholds": lambda data: ot.OnlineOmnipredictor(
+        hypotheses=Finite(), losses=ot.losses.ProperLosses(epsilon=0.5), horizon=100
+    ),
 }
+
+
+def _with_rows_waiting(live):
+    """After late outcomes, and so many rows that the last five will wait for their round."""
+    run(live, *problem(2000, 1), 10, delay=2)
+    return live
 
 
 def outputs(name):
