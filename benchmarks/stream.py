@@ -32,23 +32,17 @@ def run(live, x, y, batch: int, delay: int = 0):
 
 
 def run_river(x, y, batch: int):
-    """River's logistic regression with its defaults. Making its inputs is not timed."""
+    """River's logistic regression with its defaults, row by row. Making its inputs is not timed."""
     from river.linear_model import LogisticRegression
 
     model, preds = LogisticRegression(), []
-    if batch == 1:
-        pairs = list(zip((dict(enumerate(r)) for r in x.tolist()), y.bool().tolist(), strict=True))
-        started = time.process_time()
-        for row, outcome in pairs:
+    pairs = list(zip((dict(enumerate(row)) for row in x.tolist()), y.bool().tolist(), strict=True))
+    started = time.process_time()
+    for start in range(0, len(pairs), batch):
+        for row, _ in (own := pairs[start : start + batch]):
             preds.append(model.predict_proba_one(row)[True])
+        for row, outcome in own:
             model.learn_one(row, outcome)
-    else:
-        parts = zip(x.double().split(batch), y.bool().split(batch), strict=True)
-        pairs = [(pd.DataFrame(rows.numpy()), pd.Series(own.numpy())) for rows, own in parts]
-        started = time.process_time()
-        for rows, outcomes in pairs:
-            preds += model.predict_proba_many(rows)[True].tolist()
-            model.learn_many(rows, outcomes)
     return torch.tensor(preds), len(y) / (time.process_time() - started)
 
 
@@ -70,7 +64,7 @@ def forecasts(model, x, y, seed: int, variants: bool):
     yield "frozen base model", "", logits[:, 0].sigmoid(), None
     for batch in (1, 32):
         yield "omnitorch", batch, *run(ot.OnlineOmnipredictor(model, seed=seed), x, y, batch)
-        yield "river", batch, *run_river(torch.cat([x.clamp(-5, 5), logits], dim=1), y, batch)
+        yield "river", batch, *run_river(torch.cat([x, logits], dim=1).clamp(-5, 5), y, batch)
     if variants:
         late = run(ot.OnlineOmnipredictor(model, seed=seed), x, y, 32, delay=10)
         yield "outcomes 320 rows late", 32, *late

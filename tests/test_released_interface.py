@@ -20,6 +20,8 @@ AUTOMATIC = {
     "omnitorch.hypotheses.MLP": {"width", "steps"},
 }
 """Sizes whose default has become None, for the learner to choose."""
+RETUNED = {"omnitorch.paper.oracle_efficient": {"rows_per_round", "calls_per_round", "steps"}}
+"""Defaults that were changed on purpose. The released values are still taken."""
 
 
 def parameters(function):
@@ -80,7 +82,8 @@ def test_every_released_call_still_binds(release):
         for name in path.split(".")[1:]:
             target = getattr(target, name)
         if released is not None:
-            automatic = AUTOMATIC.get(path, ())
+            automatic, retuned = AUTOMATIC.get(path, ()), RETUNED.get(path, ())
+            released = [[n, kind, REQUIRED if n in retuned else own] for n, kind, own in released]
             released = [[n, kind, "None" if n in automatic else own] for n, kind, own in released]
             found += [f"{path}: {fault}" for fault in breaks(released, parameters(target))]
     assert found == []

@@ -19,6 +19,7 @@ class PlainReader:
 
     def __init__(self, adapter: ModelAdapter) -> None:
         self._adapter, self._model, self._row = adapter, adapter.model, (adapter.columns,)
+        self._answers_on_cpu = True
         is_module = isinstance(self._model, nn.Module)
         self._weight = next(self._model.parameters(), None) if is_module else None
 
@@ -35,7 +36,8 @@ class PlainReader:
 
     def __call__(self, x: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
         """The logits and the features, as copies. None leaves ``x`` to the adapter."""
-        if not (x.is_cpu and x.dtype in _FLOATS and x.shape[1:] == self._row):
+        on_cpu = x.is_cpu and self._answers_on_cpu
+        if not (on_cpu and x.dtype in _FLOATS and x.shape[1:] == self._row):
             return None
         features, model = x.numpy(force=True).copy(), self._adapter.model
         if not (len(features) and math.isfinite(np.vdot(features, features))):
@@ -58,6 +60,7 @@ class PlainReader:
                 if math.isfinite(squares):
                     return _tempered(values) if squares > MODERATE**2 else values
         logits = self._adapter._logits(output, given=False)
+        self._answers_on_cpu = logits.is_cpu  # or else every later round would run the model twice
         return logits.numpy(force=True) if logits.is_cpu else None
 
 
