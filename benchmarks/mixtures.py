@@ -24,7 +24,9 @@ def main() -> None:
             data = case.fit.x, case.fit.y
             preds[name] = paper.oracle_efficient(case.model, data, **settings)(case.test.x)
         rows += [{"method": name, **figures(own, case.test)} for name, own in preds.items()]
-    print(pd.DataFrame(rows).groupby("method", sort=False).agg(["mean", "max"]).round(4))
+    print(
+        pd.DataFrame(rows).groupby("method", sort=False).agg(["mean", "max"]).round(4).to_string()
+    )
 
 
 if __name__ == "__main__":
