@@ -98,6 +98,7 @@ def work(rank, folder):
         fitted(data=(X.index_fill(0, torch.tensor(7), torch.nan), Y), **DDP)
     found["error"] = str(caught.value)
     torch.save(found, folder / f"{rank}.pt")
+    dist.barrier()  # torch 2.6 can deadlock if it closes a group straight after an exchange
     dist.destroy_process_group()
 
 

@@ -159,6 +159,7 @@ def work(rank, folder):
     default = ot.OmniModule(task="multiclass")
     found["default"] = fitted(default, data=(X[own], NAMES[own]), **DDP).predictor(TEST_X)
     torch.save(found, folder / f"{rank}.pt")
+    dist.barrier()  # torch 2.6 can deadlock if it closes a group straight after an exchange
     dist.destroy_process_group()
 
 

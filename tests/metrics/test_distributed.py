@@ -52,6 +52,7 @@ def work(rank, folder):
     (folder / f"{rank}.json").write_text(
         json.dumps([values, labelled.worst_test(), [*of_classes(rank)]])
     )
+    dist.barrier()  # torch 2.6 can deadlock if it closes a group straight after an exchange
     dist.destroy_process_group()
 
 
