@@ -40,7 +40,8 @@ def test_layers_dict_batches_and_files(compiled, tmp_path):
     x = {"right": SMALL.x / 2, "left": SMALL.x, "unused": SMALL.x}
     model, plain, path = compiled(TwoInputs().eval()), TwoInputs(), tmp_path / "omni.safetensors"
     with torch.no_grad():
-        model(x["left"], x["right"])  # its graph exists before any hook does
+        for part in SMALL.x.split(64):  # the graphs of a fit's batches exist before any hook does
+            model(part.clone(), part.clone())
     first, second = (
         ot.fit(own, (x, SMALL.y), features="body.2", **QUICK) for own in (model, plain)
     )
