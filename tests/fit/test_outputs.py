@@ -180,7 +180,7 @@ def test_the_corrections_for_a_declared_loss_export():
     y = classes_from(scores + scores.roll(1, 1), generator)
     options = {"features": lambda x: 0 * x[:, :1], "losses": [ot.losses.ZeroOne()], "max_epochs": 0}
     omni = ot.fit(nn.Identity(), (scores, y), task="multiclass", **options)
-    shapes = ({0: torch.export.Dim("rows")},)
-    program = torch.export.export(omni, (scores[:5],), dynamic_shapes=shapes)
+    shapes = ({0: torch.export.Dim("rows", max=2**31)},)
+    program = torch.export.export(omni, (scores[:5],), dynamic_shapes=shapes, strict=False)
     assert omni.summary["added"]["declared losses"] > 0.01
     torch.testing.assert_close(program.module()(scores), omni(scores))

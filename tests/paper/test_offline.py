@@ -109,8 +109,10 @@ def test_each_class_is_learnt_reproducibly_and_reloads_identically(fit, settings
 def test_a_predictor_exports_with_a_dynamic_batch(fit):
     x, y = problem(200)
     predictor = fit(None, (x, y))
-    shapes = ({0: torch.export.Dim("rows")},)
-    exported = torch.export.export(predictor, (x[:8].clone(),), dynamic_shapes=shapes).module()
+    shapes = ({0: torch.export.Dim("rows", max=2**31)},)
+    exported = torch.export.export(
+        predictor, (x[:8].clone(),), dynamic_shapes=shapes, strict=False
+    ).module()
     assert torch.allclose(exported(x), predictor(x), atol=1e-5)
 
 

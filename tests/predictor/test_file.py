@@ -73,7 +73,7 @@ def test_serving_imports_neither_lightning_nor_torchmetrics(tmp_path):
 def with_metadata(path, **changes):
     with safetensors.safe_open(path, "pt") as opened:
         metadata = opened.metadata() | changes
-    tensors = safetensors.torch.load(path.read_bytes())
+    tensors = {name: own.clone() for name, own in safetensors.torch.load_file(path).items()}
     if "structure" in changes:
         metadata["checksum"] = file._checksum(changes["structure"], tensors)
     return safetensors.torch.save(tensors, metadata)

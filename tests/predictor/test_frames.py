@@ -18,6 +18,8 @@ import omnitorch as ot
 from omnitorch.hypotheses import Finite, Stumps
 from tests.frames.cases import LIBRARIES, assert_same, native, patients
 
+from ..versions import needs_strict_export
+
 FRAME, Y, _ = patients()
 NEW, _, TRUTH = patients(300, seed=1)
 NUMBERS = pd.DataFrame(np.random.default_rng(0).normal(size=(1500, 3)), columns=["c", "a", "b"])
@@ -126,15 +128,20 @@ def test_finite_tests_and_the_papers_algorithms():
     assert np.corrcoef(boosted(NEW.iloc[:, ::-1]), TRUTH)[0, 1] > 0.6
 
 
-@pytest.mark.parametrize("route", ["export", "strict", "onnx"])
+@pytest.mark.parametrize(
+    "route", ["export", pytest.param("strict", marks=needs_strict_export), "onnx"]
+)
 @pytest.mark.filterwarnings("ignore")
 def test_a_frame_of_numbers_exports_with_its_gaps_categories_and_groups(route):
     frame = FRAME[["visits", "age", "smokes"]].astype({"visits": "category", "smokes": float})
     omni = ot.fit(None, (frame, Y), groups=["smokes", "age"], **QUICK)
     frame = NEW[list(frame)].assign(visits=NEW.visits * 2)
-    x, shapes = torch.tensor(frame.to_numpy(np.float32)), ({0: torch.export.Dim("rows")},)
+    x, shapes = (
+        torch.tensor(frame.to_numpy(np.float32)),
+        ({0: torch.export.Dim("rows", max=2**31)},),
+    )
     if route == "onnx":
-        run = torch.onnx.export(omni, (x[:5],), dynamic_shapes=shapes, verbose=False)
+        run = torch.onnx.export(omni, (x[:5],), dynamic_shapes=shapes, dynamo=True, verbose=False)
         found = run(x)[0]
     else:
         options = {"dynamic_shapes": shapes, "strict": route == "strict"}

@@ -11,6 +11,8 @@ from torch import nn
 import omnitorch as ot
 from tests.problems import first_feature, network, problem
 
+from ..versions import needs_strict_export
+
 SMALL = problem(rows=400)
 
 
@@ -170,6 +172,7 @@ def test_a_predictor_serves_as_a_base_model(tmp_path):
     assert torch.equal(ot.load(tmp_path / "outer", inner)(SMALL.x), outer(SMALL.x))
 
 
+@needs_strict_export
 def test_a_strict_export_runs_the_model_in_evaluation_mode():
     omni = quick(network())
     program = torch.export.export(omni, (SMALL.x,), strict=True)

@@ -8,6 +8,8 @@ import omnitorch as ot
 from omnitorch.hypotheses import MLP, Finite, Stumps, Trees
 from tests.problems import factory, first_feature, network, problem, quadrants
 
+from ..versions import needs_onnx_export
+
 BENT = problem()
 X = BENT.new_x
 
@@ -70,8 +72,8 @@ def test_bad_batches_are_named(omni, x, message):
 
 def exported(**options):
     omni = ot.fit(network(), BENT.data, max_epochs=2, **options)
-    shapes = {"x": {0: torch.export.Dim("rows")}}
-    return omni, torch.export.export(omni, (X[:5],), dynamic_shapes=shapes)
+    shapes = {"x": {0: torch.export.Dim("rows", max=2**31)}}
+    return omni, torch.export.export(omni, (X[:5],), dynamic_shapes=shapes, strict=False)
 
 
 @pytest.mark.parametrize(
@@ -90,6 +92,7 @@ def test_torch_export_with_any_batch_size(options):
 
 
 @pytest.mark.parametrize("options", [{"groups": quadrants}, {"hypotheses": Trees(count=4)}])
+@needs_onnx_export
 def test_onnx_agrees_with_onnxruntime(options, tmp_path):
     omni, program = exported(**options)
     assert len(omni.head.terms[-1].atoms)

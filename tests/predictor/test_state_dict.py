@@ -25,11 +25,9 @@ def holding(predictor):
 
 def test_the_same_predictor_reloads_also_from_its_file_and_without_a_digest(tmp_path):
     omni = fitted()
-    state = safetensors.torch.load(
-        safetensors.torch.save(
-            {k: v.contiguous().clone() for k, v in holding(omni).state_dict().items()}
-        )
-    )
+    tensors = {key: own.contiguous().clone() for key, own in holding(omni).state_dict().items()}
+    safetensors.torch.save_file(tensors, tmp_path / "parent.safetensors")
+    state = safetensors.torch.load_file(tmp_path / "parent.safetensors")
     omni.save(tmp_path / "omni.safetensors")
     released = {key: value for key, value in state.items() if "digest" not in key}
     for twin in (copy.deepcopy(omni), ot.load(tmp_path / "omni.safetensors", first_feature())):

@@ -12,6 +12,8 @@ from torch.nn.functional import binary_cross_entropy, nll_loss
 import omnitorch as ot
 from tests.problems import ANIMALS, animals, tilted
 
+from ..versions import needs_onnx_export
+
 X, Y, LABELS = animals(800)
 NEW_X, NEW_Y, NEW_LABELS = animals(1000, seed=1)
 NAMES = np.array(ANIMALS)[Y]
@@ -61,14 +63,16 @@ def test_a_model_with_its_columns_in_another_order_is_refused(tmp_path):
         ot.load(path, lambda x: x.roll(1, 1))
 
 
-def test_a_graph_predicts_the_same(omni, tmp_path):
-    rows = torch.export.Dim("rows")
-    program = torch.export.export(omni, (X[:4],), dynamic_shapes={"x": {0: rows}})
+@pytest.mark.parametrize("onnx", [False, pytest.param(True, marks=needs_onnx_export)])
+def test_a_graph_predicts_the_same(omni, onnx, tmp_path):
+    rows = torch.export.Dim("rows", max=2**31)
+    program = torch.export.export(omni, (X[:4],), dynamic_shapes={"x": {0: rows}}, strict=False)
     assert torch.allclose(program.module()(NEW_X), omni(NEW_X), atol=1e-5)
-    runtime = pytest.importorskip("onnxruntime")
-    torch.onnx.export(program, f=tmp_path / "omni.onnx", verbose=False)
-    (found,) = runtime.InferenceSession(tmp_path / "omni.onnx").run(None, {"x": NEW_X.numpy()})
-    assert np.allclose(found, omni(NEW_X), atol=1e-4)
+    if onnx:
+        runtime = pytest.importorskip("onnxruntime")
+        torch.onnx.export(program, f=tmp_path / "omni.onnx", verbose=False)
+        (found,) = runtime.InferenceSession(tmp_path / "omni.onnx").run(None, {"x": NEW_X.numpy()})
+        assert np.allclose(found, omni(NEW_X), atol=1e-4)
 
 
 def test_frames_of_scores_go_by_name():
