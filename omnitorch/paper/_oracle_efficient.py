@@ -15,8 +15,6 @@ from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Loss
 
 _FAILURE_PROBABILITY = 0.05
 _USUAL_ROUNDS = 200
-_BOLDER = 2.0
-"""The DOWAL's step size against the paper's, unless ``printed``: a shorter burn-in."""
 
 
 def oracle_efficient(
@@ -58,8 +56,8 @@ def oracle_efficient(
         steps: Frank-Wolfe's steps: the paper's 2 / (t + 1), or fully corrective ones, which reach
             the gap in far fewer calls.
         printed: True is the algorithm that the proof covers. False mixes only the last half of the
-            rounds, adapts APCAL's step size to its payoffs and doubles the DOWAL's, which gives a
-            far better mean. By default it is True only with ``calls_per_round=None``.
+            rounds, adapts APCAL's step size to its payoffs and halves the default grid, which gives
+            a far better mean. By default it is True only with ``calls_per_round=None``.
 
     Returns:
         A predictor whose ``sample`` is the mixture and whose call is the mixture's mean. Its
@@ -97,7 +95,6 @@ def oracle_efficient(
         # Dividing by a round's rows keeps the objective, and so the gap, on the paper's scale.
         solver: FrankWolfe[int] = FrankWolfe(half.rows.weights[None].double() / rows_per_round)
         dowal, step_size, unconverged = DOWAL(solver), apcal.horizon**-0.5, 0
-        pace = step_size if printed else _BOLDER * step_size
         draws = math.ceil(apcal.horizon * math.log(apcal.horizon / _FAILURE_PROBABILITY))
         # Fixed steps reach a gap of ε within 27 m / ε calls, so this limit stops only rounding.
         limit = calls_per_round or math.ceil(27 * apcal.horizon / step_size)
@@ -111,7 +108,7 @@ def oracle_efficient(
             shares = dowal.resample(draws, sample.generator)[0].float()
             apcal.keep(index, torch.tensor(solver.atoms, dtype=torch.int64), shares)
             preds = apcal.mean(shares.double() @ solver.atom_values[0], half.rows.view)
-            dowal.observe(half.rows.target[None].double() - preds, pace)
+            dowal.observe(half.rows.target[None].double() - preds, step_size)
             own = encoder(inputs[span])
             values = [oracle.atoms[number](own) for number in solver.atoms]
             apcal.play(shares @ torch.cat([shares.new_zeros(0, len(own)), *values]), span)

@@ -1,5 +1,6 @@
 """APCAL's side of both offline mixtures: its rounds on a sample, and what it played in them."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -30,8 +31,8 @@ class Rounds:
         sample: The rows.
         available: How many of them APCAL may use.
         rounds, rows_per_round, max_members, grid_size: As in `online_to_batch`.
-        printed: Otherwise the step size adapts to the payoffs, and the first half of the rounds is
-            left out of the mixture.
+        printed: Otherwise the step size adapts to the payoffs, the grid is coarser, and the first
+            half of the rounds is left out of the mixture.
     """
 
     def __init__(
@@ -56,11 +57,15 @@ class Rounds:
             )
         self.rows_used = self.horizon * self.rows_per_round
         groups = sample.rows.view.groups.shape[1]
+        if grid_size is None and not printed:
+            # Each grid point brings thresholds, and fewer leave the weak learner more of a say.
+            grid_size = math.ceil(2 * self.horizon**0.5) + 1
         self.game = paper_game(
             self.horizon, grid_size, learners=1, tests=groups, adaptive=not printed
         )
         # The paper's step size is for payoffs in [−1, 1], so it gets a round's mean, not its sum.
-        self._divisor = self.rows_per_round if printed else 1
+        # An adaptive one gets half the sum: longer steps scatter the members and blur their mean.
+        self._divisor = self.rows_per_round if printed else 2
         mixed = range(0 if printed else self.horizon // 2, self.horizon)
         count = len(mixed) if max_members is None else check_count("max_members", max_members)
         # One round at random from each of equal stretches, which keeps the mixture's expectation.
