@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 # Variances of the coefficients of the constant, of the logit, and of all the features together.
 _FIRST_VARIANCES = (0.3, 0.03, 0.2)
@@ -62,18 +63,22 @@ class Filters:
         least = np.abs(residuals) / _LONGEST_STEP + _LEAST_CURVATURE
         curvatures = masses * np.maximum(chances - chances * chances, least)
         # Two forms of (P⁻¹ + Xᵀ H X)⁻¹, each the cheapest for its shape.
+        scaled = np.sqrt(curvatures)[..., None] * inputs
         covariances, (rows, width) = self.covariances, inputs.shape
         if rows < width:
-            gains = inputs @ covariances
-            system = curvatures[..., None] * (gains @ inputs.T) + np.eye(rows)
-            covariances = covariances - gains.mT @ np.linalg.solve(
-                system, curvatures[..., None] * gains
-            )
+            gains = scaled @ covariances
+            system = torch.from_numpy(gains @ scaled.mT + np.eye(rows))
+            lower = torch.linalg.cholesky_ex(system).L
+            roots = torch.linalg.solve_triangular(
+                lower, torch.from_numpy(gains), upper=False
+            ).numpy()
+            covariances -= roots.mT @ roots
         else:
-            system = covariances @ ((inputs.T * curvatures[:, None]) @ inputs) + np.eye(width)
-            covariances = np.linalg.solve(system, covariances)
-        self.covariances = covariances = np.add(covariances, covariances.mT, order="C")
-        covariances *= 0.5  # an asymmetry from rounding would grow from step to step
+            solved = np.linalg.solve(
+                covariances @ (scaled.mT @ scaled) + np.eye(width), covariances
+            )
+            np.add(solved, solved.mT, out=covariances)
+            covariances *= 0.5  # an asymmetry from rounding would grow from step to step
         self.means += (covariances @ (masses * residuals).dot(inputs)[..., None])[..., 0]
 
     def observe_one(self, row: np.ndarray, target: bool, mass: float) -> None:

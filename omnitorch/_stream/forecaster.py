@@ -40,8 +40,9 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     """An omnipredictor that learns from a stream, and follows it as it drifts.
 
     Act on ``preds = live.sample(x)``, and call ``live.update(x, preds, target)`` when the outcomes
-    arrive. ``live(x)`` is the mean of that draw, and ``live.decide`` responds to the mean. The
-    guarantees are for the draws. ``live.save`` and `omnitorch.load` resume the stream exactly.
+    arrive. ``live(x)`` is the mean of that draw, and ``live.decide`` responds to the mean. An
+    adversary can miscalibrate the mean, so act on the draws.
+    ``live.save`` and `omnitorch.load` resume the stream exactly.
     The outcome is binary: for several classes or labels, see `fit`.
 
     Args:

@@ -111,7 +111,10 @@ def test_rounds_of_many_heavy_rows_reach_the_gap(monkeypatch):
     points = (x == x.unique()).to(tests)
     noise = y - points @ (y.to(tests) @ points / points.sum(0))
     labels = (100 * noise + 0.1 * tests[:, 0] - 0.2 * tests[:, 1])[None]
-    assert solver.solve(labels, oracle, tolerance=1e-5, max_calls=10, steps="corrective") <= 1e-5
+    solver.solve(labels, oracle, tolerance=1e-6, max_calls=10, steps="corrective")
+    values = solver.coefficients @ solver.atom_values[0].double()
+    gradient = ((values / 2).log1p() - labels.double())[0]
+    assert gradient @ values[0] + (gradient @ tests.double()).abs().max() <= 1e-6
 
 
 def test_corrective_steps_stop_when_they_gain_nothing():
