@@ -83,19 +83,20 @@ class MovingAnchor:
         features, inputs = rows
         if self._gather(features) > _NEW_SCALE:
             inputs = np.hstack([inputs[:, :2], self.moments.standardize(features)])
-        judged = self.filters.means
+        judged, age = self.filters.means, 0.0
         if late is not None:
             made = np.log(np.maximum(late, 1e-6) / np.maximum(1 - late, 1e-6))
             judged = self.lag.means_then(judged, self._mixture, inputs, made)
+            age = self.lag.age
         if len(inputs) == 1:
             row, outcome, mass = inputs[0], bool(target[0]), min(float(masses[0]), _MOST_MASS)
             margins = (judged.dot(row) * (-1 if outcome else 1)).tolist()
-            self._share([mass * _softplus(margin) for margin in margins], mass)
+            self._share([mass * _softplus(margin) for margin in margins], mass, age)
             self.filters.walk(mass)
             self.filters.observe_one(row, outcome, mass)
         else:
             margins = judged.dot(inputs.T) * np.where(target, -1.0, 1.0)
-            self._share(np.logaddexp(0, margins).dot(masses).tolist(), float(masses.sum()))
+            self._share(np.logaddexp(0, margins).dot(masses).tolist(), float(masses.sum()), age)
             for start in range(0, len(inputs), _STEP_ROWS):
                 step = slice(start, start + _STEP_ROWS)
                 mass = float(masses[step].sum())
@@ -104,12 +105,15 @@ class MovingAnchor:
                 self.filters.observe(inputs[step], target[step], masses[step] * scale)
         self._mixture = self.shares.dot(self.filters.means)
 
-    def _share(self, losses: list[float], mass: float) -> None:
-        """Fixed share: Bayes' rule, and then a little of the weight spread evenly."""
-        rate, least = max(mass, 1.0) ** _TEMPERING, min(losses)
+    def _share(self, losses: list[float], mass: float, age: float) -> None:
+        """Fixed share: Bayes' rule, and then a little of the weight spread evenly.
+
+        Both slow down with the outcomes' age, since the best filter of then may not be that of now.
+        """
+        rate, least = max(mass, 1.0) ** _TEMPERING / (1 + age), min(losses)
         pairs = zip(self.shares.tolist(), losses, strict=True)
         weights = [share * math.exp(rate * (least - loss)) for share, loss in pairs]
-        spread = min(_SWITCH_RATE * max(mass, 1.0), 0.5)
+        spread = min(_SWITCH_RATE * max(mass, 1.0) / (1 + age), 0.5)
         kept = (1 - spread) / sum(weights)
         self.shares = np.array([kept * weight + spread / FILTERS for weight in weights])
 

@@ -25,6 +25,12 @@ class Lag:
     def starting_at(cls, means: np.ndarray) -> "Lag":
         return cls(np.tile(np.vstack([means, means[0]]), (2, _AGES, 1, 1)), np.zeros(_AGES))
 
+    @property
+    def age(self) -> float:
+        """About how many updates old the forecasts have lately been."""
+        place = int(self.distances.argmin())
+        return 0.75 * 2**place if place else 0.0
+
     def means_then(
         self, means: np.ndarray, mixture: np.ndarray, inputs: np.ndarray, logits: np.ndarray
     ) -> np.ndarray:
