@@ -10,13 +10,13 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
-from omnitorch._core import can_hold, has_float64, seeded, together
-from omnitorch._data import Batch, View, map_tensors, read_batches, split_batch, tensors_in
+from omnitorch._core import seeded, together
+from omnitorch._data import Batch, View, map_tensors, read_batches, split_batch
 from omnitorch._lightning.callback import APCALCallback, log_figures
 from omnitorch._lightning.datamodule import USAGE, OmniDataModule, OpaqueBatch
 from omnitorch._lightning.fit_state import FitState, ranks_of
 from omnitorch._lightning.loader_figures import LoaderFigures, base_probs, unpadded_rows
-from omnitorch._lightning.rounding import warn_of_rounding
+from omnitorch._lightning.rounding import keep_float64_off_device, warn_of_rounding
 from omnitorch._oracles import NeuralOracle
 from omnitorch._predictor import ModelAdapter, Predictor, in_chunks, read_rows, score_batch
 from omnitorch.typing import (
@@ -103,6 +103,7 @@ class OmniModule(LightningModule):
     def setup(self, stage: str) -> None:
         state, trainer = self._fit_state, self.trainer
         state.release_rows()
+        keep_float64_off_device(self)
         if stage != TrainerFn.FITTING:
             return
         data = getattr(trainer, "datamodule", None)
@@ -139,13 +140,6 @@ class OmniModule(LightningModule):
         if self.trainer.gradient_clip_val:  # which mixed precision refuses for a fused optimiser
             return torch.optim.Adam(p for p in self.parameters() if p.requires_grad)
         return self._neural.optimizer()
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        if not has_float64(device) and not can_hold(device, tensors_in(batch)):
-            return batch  # the adapter sends each piece of code its part
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_step(self, batch: OpaqueBatch, batch_idx: int) -> Tensor:
         if not isinstance(batch, OpaqueBatch):

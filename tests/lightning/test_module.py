@@ -10,6 +10,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.data import DataLoader
@@ -245,3 +246,7 @@ def test_a_wrapped_datamodule_is_scored_once_and_the_model_is_left_alone():
     assert all(layer.training for layer in model.modules())
     assert all(p.grad is None and p.requires_grad for p in model.parameters())
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+def test_a_fit_on_the_cpu_leaves_lightning_no_hook_to_warn_of():
+    assert not is_overridden("transfer_batch_to_device", fitted(max_epochs=1))
