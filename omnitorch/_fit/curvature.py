@@ -4,10 +4,13 @@ The outputs share the weight of each function, and each has its own weights for 
 tests are solved for output by output, in time linear in the number of outputs.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from omnitorch._core import Likelihood, Ranks
+
+_MOST_PASSES = 16
 
 
 class Curvature:
@@ -53,9 +56,31 @@ class Curvature:
         self._following = torch.linalg.solve(self.own, cross)
         self.reduced = self.shared - (cross.mT @ self._following).sum(0)
 
-    def reduce(self, shared: Tensor, own: Tensor) -> Tensor:
-        """The functions' (L,) slopes, less what a step of the tests, with (k, M) slopes, takes."""
-        return shared - (own[:, None] @ self._following).sum(0)[0]
+    def bounded_step(self, shared: Tensor, own: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """The functions' best step between the limits, from (L,) slopes and the tests' (k, M).
+
+        Clipping Newton's step would not do: of two like functions, one would make up for a fall of
+        the other that does not happen.
+        """
+        slopes = (shared - (own[:, None] @ self._following).sum(0)[0]).numpy()
+        curvature, lows, highs = self.reduced.numpy(), low.numpy(), high.numpy()
+        step = np.zeros_like(slopes).clip(lows, highs)
+        for _ in range(_MOST_PASSES):  # towards the best step of those that no limit holds
+            pull = slopes - curvature @ step
+            free = ((step > lows) | (pull > 0)) & ((step < highs) | (pull < 0))
+            while True:
+                move = np.zeros_like(step)
+                move[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull[free])
+                held = ((step <= lows) & (move < 0)) | ((step >= highs) & (move > 0))
+                if not held.any():
+                    break
+                free &= ~held
+            limits = np.where(move < 0, lows, highs)
+            rooms = np.divide(limits - step, move, out=np.full_like(step, np.inf), where=move != 0)
+            if (room := rooms.min()) >= 1:
+                return torch.from_numpy(step + move)
+            step = np.where(rooms == room, limits, step + room * move)
+        return torch.from_numpy(step)
 
     def test_step(self, own: Tensor, change: Tensor) -> Tensor:
         """The tests' Newton step from their slopes, when the functions' weights change so."""

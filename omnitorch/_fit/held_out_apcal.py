@@ -26,6 +26,10 @@ _GRID_ENDS = (-21.0, 16.0)  # float32 has nothing between the sigmoid of 17 and 
 # How many standard errors of a payoff are put down to noise.
 _WEAK_NOISE = 0.75
 _THRESHOLD_NOISE = 1.25
+_TOLERATED_RISE, _TOLERATED_SHARE = 5.0, 0.005
+"""How far the loss may rise, in log-likelihood and as a share, as weights give up noise."""
+_CUTBACK, _MOST_CUTBACKS = 0.4, 8
+"""A step beyond that is cut back. Nearly certain rows have no curvature to warn of it."""
 
 
 class HeldOutAPCAL:
@@ -162,8 +166,8 @@ class HeldOutAPCAL:
         """Play until the weights are still, for at most this many rounds."""
         functions, weights = list(map(self.played, self.learners)), self.rows.weights
         size = len(functions) + self.tests.shape[1]
+        preds, least = self._outcome(functions)
         for index in range(rounds):
-            preds = self._respond(self._scores(dict(enumerate(functions))))
             residuals = weights * (self.target - preds)
             weak = torch.stack([(residuals * own).sum(1) for own in functions], dim=1)
             tested = torch.cat([weak, residuals @ self.tests], dim=1)
@@ -181,6 +185,20 @@ class HeldOutAPCAL:
             self.apcal.update(payoffs, step_sizes, shrink=shrink)
             if (self.apcal.exponents - before).abs().max() < 1e-3:
                 break
+            for _ in range(_MOST_CUTBACKS):
+                preds, loss = self._outcome(functions)
+                if loss <= least * (1 + _TOLERATED_SHARE) + _TOLERATED_RISE:
+                    least = min(least, loss)
+                    break
+                self.apcal.exponents = before.lerp(self.apcal.exponents, _CUTBACK)
+            else:
+                self.apcal.exponents = before
+                break
+
+    def _outcome(self, functions: list[Tensor]) -> tuple[Tensor, float]:
+        """The predictions at the present weights, and their loss."""
+        preds = self._respond(self._scores(dict(enumerate(functions))))
+        return preds, self.loss_of(preds)
 
     def _precondition(self, payoffs: Tensor, curvature: Curvature) -> Tensor:
         """The change of exponents that makes a bounded Newton step of the weights.
@@ -191,10 +209,8 @@ class HeldOutAPCAL:
         now, (shared, own) = weights.weak[0], payoffs.tensor_split([len(self.learners)], dim=1)
         shared = shared.sum(0) - self._caution * _WEAK_NOISE * curvature.shared.diagonal().sqrt()
         own = own - self.test_ridge * weights.tests
-        free, goal = (now > 1.01 * _LEAST_WEIGHT) | (shared > 0), now.clone()
-        reduced = curvature.reduced[free][:, free], curvature.reduce(shared, own)[free]
-        goal[free] += torch.linalg.solve(*reduced)
-        weak = goal.clamp(now / 8, now * 8).clamp(_LEAST_WEIGHT, 1e3)
+        lowest, highest = (now / 8).clamp(min=_LEAST_WEIGHT), (now * 8).clamp(_LEAST_WEIGHT, 1e3)
+        weak = now + curvature.bounded_step(shared, own, lowest - now, highest - now)
         step = curvature.test_step(own, weak - now)
         tests = weights.tests + step / step.abs().amax(1, keepdim=True).clamp(min=1)
         exponents = torch.cat([weak.log().expand(len(tests), -1), (tests / 2).asinh()], dim=1)

@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import lsq_linear
 from sklearn.linear_model import LogisticRegression
 from torch import nn
 from torch.nn.functional import binary_cross_entropy, cross_entropy, one_hot
@@ -14,6 +15,7 @@ from omnitorch._core import ALONE, Exclusive, Likelihood
 from omnitorch._core.likelihood import against_rest
 from omnitorch._data import Rows, View
 from omnitorch._fit.anchor import fit_anchor
+from omnitorch._fit.averaging import FinalWeights
 from omnitorch._fit.curvature import Curvature
 from omnitorch._oracles.forest import Forest
 from omnitorch.hypotheses import MLP, Finite, Trees
@@ -184,3 +186,29 @@ def test_the_corrections_for_a_declared_loss_export():
     program = torch.export.export(omni, (scores[:5],), dynamic_shapes=shapes, strict=False)
     assert omni.summary["added"]["declared losses"] > 0.01
     torch.testing.assert_close(program.module()(scores), omni(scores))
+
+
+@given(seeds)
+def test_a_bounded_step_of_like_functions_equals_bounded_least_squares(seed):
+    generator, scores, common, apart, slopes = drawn(seed, (1, 60), (1, 60), (3, 1, 60), (3,))
+    ridges, tests, ones = (1e-6, torch.ones(1).double()), torch.ones(60, 1), torch.ones(60)
+    functions, slopes = list(common + 0.05 * apart), slopes.double()
+    curvature = Curvature(Likelihood(), scores.sigmoid(), ones, functions, tests, ridges, ALONE)
+    low = -torch.rand(3, generator=generator).double()
+    step = curvature.bounded_step(slopes, torch.zeros(1, 1).double(), low, low + 8)
+    root = torch.linalg.cholesky(curvature.reduced)
+    goal, limits = torch.linalg.solve(root, slopes), (low.numpy(), low.numpy() + 8)
+    expected = lsq_linear(root.T.numpy(), goal.numpy(), limits, method="bvls").x
+    assert step.tolist() == pytest.approx(expected.tolist(), abs=1e-3)
+
+
+def test_a_step_that_overshoots_is_cut_back(monkeypatch):
+    generator, x, scores = drawn(7, (2000, 2), (2000,))
+    y = torch.bernoulli((scores + x[:, 0].abs() - 3).sigmoid(), generator=generator)
+    usual = fitted(x, y, scores, "binary", max_epochs=0).summary["log_loss_after"]
+    test_step = Curvature.test_step
+    monkeypatch.setattr(Curvature, "test_step", lambda *given: test_step(*given) + 50)
+    monkeypatch.setattr(
+        "omnitorch._fit.game.final_weights", lambda _: FinalWeights(1.0, {}, x[:1, :1])
+    )
+    assert fitted(x, y, scores, "binary", max_epochs=0).summary["log_loss_after"] < usual + 0.01
