@@ -54,6 +54,7 @@ class Grower:
         sides, picks = torch.cat([left, 1 - left]), torch.eye(2, dtype=torch.float32).split(1)
         self._to_sides = torch.cat([sides.kron(pick) for pick in picks]).to(bins.device)
 
+    @torch.inference_mode()  # its many small operations then skip autograd's bookkeeping
     def grow(self, slopes: Tensor, curvatures: Tensor) -> Tree:
         """Both are (copies, k, N), and 0 for the rows that a copy must not see."""
         drawn = self._draw_rows(*self._lead(slopes, curvatures))
