@@ -108,8 +108,7 @@ class Answers:
         for name, (actions, loss) in self._tables.items():
             yield f"decision_{name}", actions.take(_decide(loss, probs, self._task).long().numpy())
         for (fp, fn), costs in self._costs.pairs(table).items():
-            outputs = probs.reshape(len(probs), -1).T
-            decisions = torch.stack([costs.best_response(own) for own in outputs], dim=1)
+            decisions = _decide(costs, probs, self._task)
             yield from self._for_each_output(f"decision_{fp}_{fn}", decisions.to(torch.int8))
 
     def _for_each_output(self, name: str, values: Tensor) -> Iterator[tuple[str, Any]]:

@@ -20,7 +20,6 @@ from omnitorch._core.likelihood import (
     against_rest,
     by_output,
     likelihood_for,
-    log_losses,
 )
 from omnitorch._core.ranks import ALONE, Ranks, together
 from omnitorch._core.reach import GENERATORS, reach_of
@@ -75,7 +74,6 @@ __all__ = [
     "has_float64",
     "is_compiled",
     "likelihood_for",
-    "log_losses",
     "original",
     "pack",
     "reach_of",

@@ -10,14 +10,6 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy, logsigmoid, softplus
 
 
-def log_losses(logits: Tensor, target: Tensor, weights: Tensor) -> Tensor:
-    """Each entry's weighted loss, for outcomes of 0 and 1.
-
-    torch's own subtracts two numbers the size of the logit, which leaves nothing of a loss of 1e-7.
-    """
-    return softplus(logits * (1 - 2 * target)) * weights
-
-
 def against_rest(scores: Tensor, dim: int = -2) -> Tensor:
     """Each class's logit, from finite softmax scores. It is exact however certain a class is."""
     top, place = scores.max(dim, keepdim=True)
@@ -73,6 +65,7 @@ class Likelihood:
 
     def losses(self, scores: Tensor, target: Tensor) -> Tensor:
         """Each row's log-loss, in the shape that `pool` gives."""
+        # torch's own subtracts two numbers the size of the logit, which leaves nothing of 1e-7.
         return softplus(scores * (1 - 2 * target))
 
     def losses_of(self, probs: Tensor, target: Tensor) -> Tensor:

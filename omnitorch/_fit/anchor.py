@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from omnitorch._core import Exclusive, Likelihood, Ranks, Stored, by_output, log_losses
+from omnitorch._core import Exclusive, Likelihood, Ranks, Stored, by_output
 from omnitorch._data import Rows
 from omnitorch._fit.reading import LINEAR_LOGITS, rescale
 from omnitorch._oracles import thinned
@@ -121,7 +121,7 @@ def choose_scale(rows: Rows, ranks: Ranks) -> tuple[float, float]:
 
 
 def _total_loss(rows: Rows, logits: Tensor) -> Tensor:
-    return log_losses(logits, rows.target, rows.weights).sum()
+    return (Likelihood().losses(logits, rows.target) * rows.weights).sum()
 
 
 def step_length(

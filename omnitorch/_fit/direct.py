@@ -43,12 +43,13 @@ class Cooling(Stored, tag="cooling"):
     """
 
     rates: Tensor
+    step: float
 
-    def __init__(self, rates: Tensor) -> None:
-        super().__init__(rates=rates)
+    def __init__(self, rates: Tensor, step: float) -> None:
+        super().__init__(rates=rates, step=step)
 
     def forward(self, view: View, anchored: Tensor) -> Tensor:
-        return _COOLING_STEP * (self.rates - anchored)
+        return self.step * (self.rates - anchored)
 
 
 class DirectTests:
@@ -91,7 +92,8 @@ class DirectTests:
                 zip(apart, effects.table(view.codes).permute(1, 2, 0), strict=True)
             )
         if len(anchored) > 1:
-            cooling = Cooling(anchor.likelihood.scores(torch.as_tensor(anchor.center)))
+            rates = anchor.likelihood.scores(torch.as_tensor(anchor.center))
+            cooling = Cooling(rates, _COOLING_STEP)
             values = cooling(view, anchored).expand(len(held_out), -1, -1)
             self.learners.append(FixedLearner("cooling", cooling, values))
 

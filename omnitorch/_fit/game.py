@@ -23,7 +23,6 @@ from omnitorch._fit.head import AnchoredHead
 from omnitorch._fit.held_out_apcal import HeldOutAPCAL
 from omnitorch._fit.regions import RegionShifts, fit_regions
 from omnitorch._fit.weak_learners import OracleLearner, Status
-from omnitorch._game import Remap
 from omnitorch._oracles import NeuralOracle, TreeOracle
 from omnitorch.hypotheses import HypothesisClass
 from omnitorch.losses import LossClass, _cost_tables
@@ -150,7 +149,7 @@ class AnchoredGame:
             weights.tests.float(),
             list(terms.values()),
             [weights.learners[name] for name in terms],
-            Remap(apcal.grid, apcal.levels(apcal.weights()).squeeze(0)),
+            apcal.remap(0 if len(ground.target) == 1 else slice(None)),
             self._regions,
         )
         return copy.deepcopy(head).to(self.device)

@@ -11,7 +11,7 @@ from omnitorch._core import Ranks, by_output
 from omnitorch._fit.curvature import Curvature
 from omnitorch._fit.groundwork import Groundwork
 from omnitorch._fit.weak_learners import FoldLearner
-from omnitorch._game import APCAL, Remap
+from omnitorch._game import APCAL
 from omnitorch._oracles import thinned
 
 _LEAST_WEIGHT = 1e-3
@@ -146,9 +146,9 @@ class HeldOutAPCAL:
 
     def _respond(self, scores: Tensor) -> Tensor:
         """As the head does. An output whose thresholds have no weight needs no search."""
-        probs, weights = self._within_grid(scores), self.apcal.weights()
-        if len(bent := weights.thresholds.any(1).nonzero()[:, 0]):
-            remap = Remap(self.apcal.grid, self.apcal.levels(weights)[bent]).to(scores.device)
+        probs = self._within_grid(scores)
+        if len(bent := self.apcal.weights().thresholds.any(1).nonzero()[:, 0]):
+            remap = self.apcal.remap(bent).to(scores.device)
             probs[bent] = remap(self.likelihood.logits(scores)[bent])
         return self.likelihood.normalize(probs)
 
@@ -182,7 +182,7 @@ class HeldOutAPCAL:
             step_sizes, shrink = torch.ones_like(payoffs), torch.zeros_like(payoffs)
             step_sizes[:, size:], shrink[:, size:] = 0.35 / (variance * moving.clamp(min=1)), noise
             payoffs[:, :size] = self._precondition(payoffs[:, :size], curvature)
-            self.apcal.update(payoffs, step_sizes, shrink=shrink)
+            self.apcal.update(payoffs.numpy(), step_sizes.numpy(), shrink=shrink.numpy())
             if (self.apcal.exponents - before).abs().max() < 1e-3:
                 break
             for _ in range(_MOST_CUTBACKS):

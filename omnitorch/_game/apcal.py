@@ -13,7 +13,7 @@ threshold has a sign, and the upper grid point is drawn with the probability tha
 """
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torch import Tensor
 
 from omnitorch._core import Stored, tracing, uniform_like
 
+LARGEST_EXPONENT = 20.0
 _TINY = np.float32(np.finfo(np.float32).smallest_subnormal)
 
 
@@ -131,19 +132,19 @@ class Remap(Stored, tag="remap"):
         return self.crossing(scores).sample(generator)
 
 
-class Weights(NamedTuple):
+class Weights(NamedTuple, Generic[Array]):
     """The coefficients of f: a, λ, θ and μ. Only their ratios matter."""
 
     anchor: float
-    weak: Tensor
-    tests: Tensor
-    thresholds: Tensor
+    weak: Array
+    tests: Array
+    thresholds: Array
 
 
 class APCAL:
     """Exponential weights over the constraints, and the response to them.
 
-    The state is `exponents`: η times the cumulative payoff of each weak learner, test and
+    The state is `exponent_array`: η times the cumulative payoff of each weak learner, test and
     threshold, in that order, in double precision on the CPU. A test or threshold stands for a pair
     of constraints with opposite signs, whose weights e^x and e^−x net to 2 sinh x.
 
@@ -177,32 +178,47 @@ class APCAL:
         self.thresholds = self.grid if thresholds is None else thresholds.cpu()
         self.sizes = [learners, tests, len(self.thresholds)]
         shape = () if outputs is None else (outputs,)
-        self.exponents = torch.zeros(*shape, sum(self.sizes), dtype=torch.float64)
+        self.exponent_array = np.zeros((*shape, sum(self.sizes)))
+        self.priors = np.asarray(prior)
         self._grid_logits = self.grid.double().logit(1e-12).numpy()
         self._cuts_below = torch.bucketize(self.grid, self.thresholds).numpy()
 
-    def weights(self) -> Weights:
-        exponents, (learners, tests, _) = self.exponents.numpy(), self.sizes
-        prior = self.prior.numpy() if isinstance(self.prior, Tensor) else self.prior
+    @property
+    def exponents(self) -> Tensor:
+        return torch.from_numpy(self.exponent_array)
+
+    @exponents.setter
+    def exponents(self, values: Tensor) -> None:
+        self.exponent_array = values.numpy()
+
+    def weights(self) -> Weights[Tensor]:
+        anchor, *parts = self.weight_arrays()
+        return Weights(anchor, *map(torch.from_numpy, parts))
+
+    def weight_arrays(self) -> Weights[np.ndarray]:
+        exponents, (learners, tests, _) = self.exponent_array, self.sizes
         # Dividing f by a constant moves no zero crossing, and keeps the exponentials in range.
-        shift = max(exponents.max() - 20, -exponents[..., learners:].min(initial=0) - 20, 0.0)
+        shift = 0.0
+        if np.vdot(exponents, exponents) > LARGEST_EXPONENT**2:
+            largest = max(exponents.max(), -exponents[..., learners:].min(initial=0))
+            shift = max(largest - LARGEST_EXPONENT, 0.0)
         net = np.exp(exponents - shift)
         net[..., learners:] -= np.exp(-shift - exponents[..., learners:])
-        net *= prior
+        net *= self.priors
         cut = learners + tests
         parts = net[..., :learners], net[..., learners:cut], net[..., cut:]
-        return Weights(self.anchor * math.exp(-shift), *map(torch.from_numpy, parts))
+        return Weights(self.anchor * math.exp(-shift), *parts)
 
-    def remap(self, weights: Weights) -> Remap:
-        """The map from the row's part of f to predictions, on the CPU."""
-        return Remap(self.grid, self.levels(weights))
+    def remap(self, outputs: Tensor | slice | int = slice(None)) -> Remap:
+        """The map from the row's part of f to predictions, for these outputs, on the CPU."""
+        return Remap(self.grid, torch.from_numpy(self.levels(self.weight_arrays()))[outputs])
 
-    def levels(self, weights: Weights) -> Tensor:
+    def levels(self, weights: Weights[np.ndarray]) -> np.ndarray:
         """The part of −f that depends on the prediction, at each grid point."""
         below = np.zeros((*weights.thresholds.shape[:-1], self.sizes[2] + 1))
-        weights.thresholds.numpy().cumsum(-1, out=below[..., 1:])
+        weights.thresholds.cumsum(-1, out=below[..., 1:])
         signed = below[..., -1:] - 2 * below.take(self._cuts_below, -1)
-        return torch.from_numpy((weights.anchor * self._grid_logits - signed).astype(np.float32))
+        return (weights.anchor * self._grid_logits - signed).astype(np.float32)
 
     def payoffs(self, preds: Tensor, residuals: Tensor, tested: Tensor) -> Tensor:
         """Each constraint's payoff, summed over rows, given the weak learners' and the tests'.
@@ -223,22 +239,21 @@ class APCAL:
 
     def update(
         self,
-        payoffs: Tensor,
-        step_size: float | Tensor,
+        payoffs: np.ndarray,
+        step_size: float | np.ndarray,
         *,
         decay: float = 1.0,
-        shrink: Tensor | None = None,
+        shrink: np.ndarray | None = None,
     ) -> None:
         """Multiply each weight by exp(η · payoff).
 
         Args:
-            payoffs: From `payoffs`.
+            payoffs: From `payoffs` or `binned_payoffs`.
             step_size: η, or one for each constraint.
             decay: The ratio of this η to the last one, when the horizon is unknown.
             shrink: For each constraint, how much payoff to put down to noise.
         """
-        steps = step_size.numpy() if isinstance(step_size, Tensor) else step_size
-        exponents = torch.from_numpy(decay * self.exponents.numpy() + steps * payoffs.numpy())
+        exponents = decay * self.exponent_array + step_size * payoffs
         if shrink is not None:
-            exponents = exponents.sign() * (exponents.abs() - step_size * shrink).clamp(min=0)
-        self.exponents = exponents
+            exponents = np.sign(exponents) * np.maximum(np.abs(exponents) - step_size * shrink, 0)
+        self.exponent_array = exponents

@@ -16,7 +16,14 @@ import numpy as np
 import torch
 
 from omnitorch._core import check_count
-from omnitorch._game.apcal import APCAL, Crossing, first_crossing, logit_grid, uniform_grid
+from omnitorch._game.apcal import (
+    APCAL,
+    LARGEST_EXPONENT,
+    Crossing,
+    first_crossing,
+    logit_grid,
+    uniform_grid,
+)
 from omnitorch._game.moments import clipped
 
 LARGEST_LOGIT = 12.0
@@ -122,10 +129,10 @@ class OnlineGame:
 
     def _refresh(self) -> None:
         """Work out the response to the current exponents."""
-        self.weights = self.apcal.weights()
-        self.levels = self.apcal.levels(self.weights).numpy()
+        self.weights = self.apcal.weight_arrays()
+        self.levels = self.apcal.levels(self.weights)
         self._peaks = np.maximum.accumulate(self.levels)
-        parts = self.weights.weak.numpy(), self.weights.tests.numpy()
+        parts = self.weights.weak, self.weights.tests
         self._coefficients = np.concatenate(parts, dtype=np.float32)
 
     def scores(self, logits: np.ndarray, functions: np.ndarray) -> np.ndarray:
@@ -151,9 +158,9 @@ class OnlineGame:
         share = schedule.share_of(rows)
         schedule.advance(rows, float(np.abs(payoffs).max()), staleness)
         step_size = schedule.step_size
-        apcal.update(torch.from_numpy(payoffs), share * step_size, decay=step_size / before)
+        apcal.update(payoffs, share * step_size, decay=step_size / before)
         if apcal.sizes[0]:
-            weak = apcal.exponents.numpy()[: apcal.sizes[0]]
+            weak = apcal.exponent_array[: apcal.sizes[0]]
             np.maximum(weak, _LEAST_EXPONENT if schedule.usual_rows is None else 0.0, out=weak)
         self.totals += payoffs
         self._refresh()
@@ -163,12 +170,12 @@ class OnlineGame:
         places = self._grid.searchsorted(preds)
         ahead = self._peaks.searchsorted(scores) - places
         stale = (ahead < 0) | (ahead > 1)
-        if not stale.any():
+        if not np.count_nonzero(stale):
             return 0.0
         gaps = (scores - self.levels.take(places, mode="clip")) * stale
-        sizes = np.abs(self.apcal.exponents.numpy())
-        shift = max(sizes.max() - 20, 0.0)  # as in `APCAL.weights`, which scales the gaps
-        mass = (np.asarray(self.apcal.prior) * (np.exp(sizes - shift) + math.exp(-shift))).sum()
+        sizes = np.abs(self.apcal.exponent_array)
+        shift = max(sizes.max() - LARGEST_EXPONENT, 0.0)  # as in the weights, which scale the gaps
+        mass = (self.apcal.priors * (np.exp(sizes - shift) + math.exp(-shift))).sum()
         return float(gaps.astype(float) @ residuals / mass)
 
 

@@ -7,18 +7,18 @@ from enum import Enum, auto
 from typing import Any
 
 import torch
-from lightning import LightningDataModule, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
-from torch import nn
 
-from omnitorch._core import can_hold, is_compiled, seeded, together
-from omnitorch._data import Prepare, Rows, read_batches, training_ids
+from omnitorch._core import can_hold, seeded, together
+from omnitorch._data import Rows, read_batches, training_ids
 from omnitorch._fit import AnchoredGame
-from omnitorch._lightning.datamodule import OmniDataModule, has_loader, repeatable
+from omnitorch._lightning.datamodule import OmniDataModule, repeatable
 from omnitorch._lightning.fit_state import FitState, ranks_of
 from omnitorch._lightning.namespaces import DATA_MODULES, overrides
 from omnitorch._lightning.saved_weights import weights_of
-from omnitorch._predictor import ModelAdapter, evaluating, fingerprint, read_rows
+from omnitorch._lightning.their_run import batch_hooks, first_ranks_module, held_out_loader
+from omnitorch._predictor import ModelAdapter, fingerprint, read_rows
 
 _CLOSING_EPOCHS = 12
 
@@ -71,7 +71,7 @@ class CallbackFit:
             if isinstance(data, DATA_MODULES):
                 if given["ids"] is None:
                     given = {**given, "ids": training_ids(data)}
-                data = _held_out_loader(data, trainer)
+                data = held_out_loader(data, trainer)
             self._arguments = {"data": data, **given}
 
     def check_first_batch(self, trainer: Trainer) -> None:
@@ -79,7 +79,7 @@ class CallbackFit:
         with isolate_rng(), seeded(self.state.seed):
             targets = self.state.adapter(trainer.lightning_module).target_reader(learns=True)
             options = {"targets": targets, "ranks": ranks, **self._arguments}
-            stream = read_batches(**options, prepare=_transfer(trainer))
+            stream = read_batches(**options, prepare=batch_hooks(trainer))
             with together(ranks):
                 next(stream, None)
 
@@ -159,7 +159,7 @@ class CallbackFit:
         predictor = self.state.predictor
         settled = None if predictor is None else predictor.viewer.settled
         fitted = "" if settled is None else settled.fingerprints["model"]
-        differs = fingerprint(_model(trainer)) != fitted
+        differs = fingerprint(first_ranks_module(trainer)) != fitted
         return bool(ranks_of(trainer).sum(torch.tensor(int(differs))))
 
     def _rebase(
@@ -190,78 +190,13 @@ class CallbackFit:
         return adapter, game
 
     def _read(self, trainer: Trainer) -> tuple[ModelAdapter, Rows]:
-        adapter = self.state.adapter(_model(trainer))
+        adapter = self.state.adapter(first_ranks_module(trainer))
         # Without autocast, as the predictor will call the model; but a model whose weights were
         # cast may rely on the default dtype that goes with them.
         cast = str(trainer.precision).endswith("-true")
         with isolate_rng(), trainer.precision_plugin.forward_context() if cast else nullcontext():
             options = {"seed": self.state.seed, "ranks": ranks_of(trainer), **self._arguments}
-            rows = read_rows(adapter, **options, prepare=_transfer(trainer))
+            rows = read_rows(adapter, **options, prepare=batch_hooks(trainer))
         # Not the module's device: by the end of a fit the module is back on the CPU.
         device = trainer.strategy.root_device
         return adapter, rows.to(device) if can_hold(device, rows.view) else rows
-
-
-def _model(trainer: Trainer) -> nn.Module:
-    """The user's module as the first rank has it, which is what a checkpoint holds.
-
-    Running statistics differ between ranks. The other ranks get a twin that shares the module's
-    parameters and has the first rank's buffers, so that the module itself stays as it is.
-    """
-    module, ranks = trainer.lightning_module, ranks_of(trainer)
-    own = list(module.buffers())
-    first = ranks.first(lambda: own)
-    if ranks.index == 0 or not own or any(map(is_compiled, module.modules())):
-        return module
-    buffers = {id(old): new.to(old.device) for old, new in zip(own, first, strict=True)}
-
-    def twin(layer: Any) -> nn.Module:
-        made = object.__new__(type(layer))
-        vars(made).update(
-            vars(layer),
-            _buffers={name: buffers.get(id(old)) for name, old in layer._buffers.items()},
-            _modules={k: v if v is None else twin(v) for k, v in layer._modules.items()},
-        )
-        vars(made).pop("forward", None)  # DDP leaves the original's bound method there
-        return made
-
-    return twin(module)
-
-
-def _transfer(trainer: Trainer) -> Prepare | None:
-    """The user's own batch hooks, if there are any, run as they would be in a validation."""
-    module, data = trainer.lightning_module, getattr(trainer, "datamodule", None)
-    names = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-    owners: list[Any] = [data if overrides(data, name) else module for name in names]
-    if not any(map(overrides, owners, names)):
-        return None
-
-    def prepare(batch: Any) -> Any:
-        stage, trainer.validating = trainer.state.stage, True
-        try:
-            with evaluating(module):
-                batch = trainer.precision_plugin.convert_input(batch)
-                batch = owners[0].on_before_batch_transfer(batch, 0)
-                return trainer.strategy.batch_to_device(batch, module.device)
-        finally:
-            trainer.state.stage = stage
-
-    return prepare
-
-
-def _held_out_loader(data: LightningDataModule, trainer: Trainer) -> Any:
-    trained_on = data is getattr(trainer, "datamodule", None)
-    if not trained_on:
-        data.trainer = trainer
-        if trainer.local_rank == 0:
-            data.prepare_data()
-        trainer.strategy.barrier()
-        data.setup("fit")
-    if has_loader(data, "val"):
-        return data.val_dataloader()
-    if trained_on:
-        raise ValueError(
-            "APCALCallback needs rows that the model is not trained on, but this "
-            "LightningDataModule has no val_dataloader"
-        )
-    return data.train_dataloader()

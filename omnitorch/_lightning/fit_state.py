@@ -68,14 +68,8 @@ class FitState:
         )
 
     def conditions_of(self, rows: Rows, ranks: Ranks) -> dict[str, Any]:
-        labels = torch.tensor(
-            int(
-                digest([rows.target, *([] if rows.ids is None else [rows.ids])], str(ranks.index))[
-                    :10
-                ],
-                16,
-            )
-        )
+        outcomes = [rows.target] if rows.ids is None else [rows.target, rows.ids]
+        labels = torch.tensor(int(digest(outcomes, str(ranks.index))[:10], 16))
         return {
             "number of processes": ranks.count,
             "rows or their order": int(ranks.sum(labels)),

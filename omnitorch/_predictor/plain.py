@@ -34,20 +34,24 @@ class PlainReader:
         )
         return cls(adapter) if is_plain else None
 
-    def __call__(self, x: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
-        """The logits and the features, as copies. None leaves ``x`` to the adapter."""
+    def __call__(self, x: Tensor, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The logits and the features, as copies of the ``values`` of ``x``.
+
+        None leaves ``x`` to the adapter.
+        """
         on_cpu = x.is_cpu and self._answers_on_cpu
-        if not (on_cpu and x.dtype in _FLOATS and x.shape[1:] == self._row):
+        if not (on_cpu and x.dtype in _FLOATS and values.shape[1:] == self._row):
             return None
-        features, model = x.numpy(force=True).copy(), self._adapter.model
+        features, model = values.copy(), self._adapter.model
         if not (len(features) and math.isfinite(np.vdot(features, features))):
             return None
         if model is None:
             return np.zeros(len(features), np.float32), features
         weight = self._weight if model is self._model else None
         suits = weight is not None and weight.is_cpu and weight.dtype is x.dtype
+        given, call = (values, _call) if suits else (x, calling.call)
         with torch.set_grad_enabled(False):
-            output = self._adapter._runners["model"](model, x, _call if suits else calling.call)
+            output = self._adapter._runners["model"](model, given, call)
         logits = self._logits(output)
         return None if logits is None or len(logits) != len(features) else (logits, features)
 
@@ -64,8 +68,8 @@ class PlainReader:
         return logits.numpy(force=True) if logits.is_cpu else None
 
 
-def _call(model: nn.Module, x: Tensor) -> Any:
-    return model(x.clone())  # it may work in place
+def _call(model: nn.Module, values: np.ndarray) -> Any:
+    return model(torch.from_numpy(values.copy()))  # it may work in place
 
 
 def _tempered(logits: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class Head(Stored):
 
 def in_chunks(predict: Callable[[View], Tensor], view: View, head: Head) -> Tensor:
     """Predict on the head's device, for so few rows at a time that memory stays bounded."""
-    device = next(head.buffers()).device
+    device = head.device
     width = view.logits.shape[1:].numel() + view.features.shape[1]
     size = min(_CHUNK_ROWS, 1 + _CHUNK_VALUES // width)
     starts = range(0, max(len(view.logits), 1), size)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from numbers import Real
 from typing import Any, Self
 
@@ -11,8 +10,8 @@ import torch
 from torch import Tensor
 
 from omnitorch._core import checks, generator_for
-from omnitorch._data import View, as_inputs
-from omnitorch._frames import Frame, RowOrder
+from omnitorch._data import View
+from omnitorch._frames import RowOrder
 from omnitorch._game import (
     OnlineGame,
     WeakLearner,
@@ -22,17 +21,12 @@ from omnitorch._game import (
     online_basis,
     paper_game,
 )
-from omnitorch._predictor import (
-    FrameReader,
-    ModelAdapter,
-    PlainReader,
-    Predictor,
-    learn_reader,
-)
-from omnitorch._stream.head import Arrays, Settings, StreamHead
+from omnitorch._predictor import ModelAdapter, Predictor
+from omnitorch._stream.head import Settings, StreamHead
 from omnitorch._stream.learner_choice import choose_learner
-from omnitorch._stream.memory import LastBatch, ReadBatch, Stage, is_small
+from omnitorch._stream.memory import ReadBatch, Stage
 from omnitorch._stream.outcomes import read_outcomes
+from omnitorch._stream.reading import StreamReader
 from omnitorch.typing import ArrayLike, Features, Groups, Hypotheses, Inputs, Losses, Model, Output
 
 
@@ -124,9 +118,9 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     def _assemble(self, adapter: ModelAdapter, head: StreamHead) -> None:
         """The whole construction, for a subclass or a file that brings its own parts."""
         super().__init__(adapter, head)
-        self._last, self._plain = LastBatch(), PlainReader.of(adapter)
+        self._reader = StreamReader(adapter, head, self._new_game)
 
-    def _new_game(self, functions: int, has_base_model: bool) -> OnlineGame:
+    def _new_game(self, has_base_model: bool, functions: int) -> OnlineGame:
         """Algorithm 3's game: thresholds, the weak learner, and the other functions as tests."""
         settings, learners = self.head.settings, int(self.head.learner is not None)
         horizon, grid_size, tests = settings.horizon, settings.grid_size, functions - learners
@@ -140,7 +134,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
 
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
         """The mean of the draw that `sample` would make now."""
-        batch = self._respond(x, scores, Stage.MEAN)
+        batch = self._read(x, scores, Stage.MEAN)
         return _beside(batch.view, batch.round.crossing.mean())
 
     def sample(
@@ -151,11 +145,11 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         scores: ArrayLike | None = None,
     ) -> Tensor:
         """One draw for each row. The default generator is the forecaster's own, from its seed."""
-        batch = self._respond(x, scores, Stage.DRAW)
+        batch = self._read(x, scores, Stage.DRAW)
         crossing = batch.round.crossing
         if generator is not None:
             return _beside(batch.view, crossing.sample(generator))
-        return _beside(batch.view, crossing.at(self.head.draws.take(len(crossing.chance))))
+        return _beside(batch.view, crossing.at(self._reader.head.draws.take(len(crossing.chance))))
 
     def update(
         self,
@@ -186,8 +180,8 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         if masses is not None or not len(batch.round.scores) == len(draws) == len(labels):
             checks.same_length(x=batch.round.scores, preds=draws, target=labels, weights=masses)
         masses = np.ones(len(draws)) if masses is None else masses
-        self.head.update(batch.round, draws, labels, masses)
-        self._accept(batch)
+        self._reader.head.update(batch.round, draws, labels, masses)
+        self._reader.accept(batch)
 
     def errors(self) -> dict[str, float]:
         """The errors of the predictions given to `update` so far, as means over ``rows``.
@@ -196,84 +190,13 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         a finite class and the groups; ``weak_learner_error``, the residuals' correlation with what
         the learner played; ``log_loss`` and ``base_log_loss``, with probabilities clipped at 1e-4.
         """
-        adapter = self.viewer
-        return self.head.errors(has_base_model=adapter.has_base)
-
-    def _respond(self, x: Inputs | None, scores: ArrayLike | None, stage: Stage) -> ReadBatch:
-        batch = self._read(x, scores, stage)
-        self._accept(batch)
-        if scores is None and is_small(batch.x):
-            self._last.keep(stage, batch)
-        return batch
+        return self.head.errors(has_base_model=self.viewer.has_base)
 
     def _read(self, x: Any, scores: ArrayLike | None, stage: Stage) -> ReadBatch:
         if not (isinstance(x, Tensor) and x.ndim == 2):
-            x, scores = self._as_batch(x, scores)
-
-        def new_game(functions: int) -> OnlineGame:
-            return self._new_game(functions, scores is not None or self.viewer.model is not None)
-
-        if is_small(x):
-            if scores is None and (known := self._last.recall(stage, x)):
-                return known
-            if scores is None and self._plain and (parts := self._plain(x)):
-                rows = Arrays(*parts)
-                return ReadBatch(torch.from_numpy(rows.features), self.head.read(rows, new_game))
-            x = x.detach().clone()
-        with torch.no_grad():
-            frames = self._reader(x, stage)
-            x, view = self._view(x, scores, frames)
-        rows = Arrays(*(part.numpy(force=True).copy() for part in view[:3]))
-        return ReadBatch(x, self.head.read(rows, new_game), view, frames, scores is not None)
-
-    def _as_batch(self, x: Any, scores: ArrayLike | None) -> tuple[Any, ArrayLike | None]:
-        x, scores = self._inputs(x, scores)
-        x = as_inputs(checks.convert(x, "x") if isinstance(x, Real) else x)
-        if isinstance(x, Tensor):
-            width = self.viewer.columns or 0
-            x = x[None] if x.ndim == 0 or (x.shape == (width,) and width > 1) else x
-        return x, scores
-
-    def _reader(self, x: Any, stage: Stage) -> FrameReader | None:
-        """The first frame fixes the columns, and an update may add levels to their categories."""
-        frames = self.viewer.frames
-        if not isinstance(x, Frame):
-            return frames
-        if self.viewer.settled is None:
-            if not len(x):
-                raise ValueError("the first frame of a stream needs at least one row")
-            return learn_reader(self.viewer.wanted, [x], partial=True)[0]
-        if frames is None or stage is not Stage.UPDATE or (x.is_unnamed and frames.width):
-            return frames
-        return frames.with_encoder(frames.encoder.grown(x))
-
-    def _view(
-        self, x: Any, scores: ArrayLike | None, frames: FrameReader | None
-    ) -> tuple[Any, View]:
-        adapter = self.viewer
-        try:
-            view = adapter(x, scores, frames)
-        except (ValueError, IndexError, RuntimeError):
-            # A vector is N rows of one feature, as in `fit`. If it cannot be that, it is one row.
-            if isinstance(x, Tensor) and x.ndim == 1 and adapter.columns is None:
-                with suppress(ValueError, IndexError, RuntimeError):
-                    return x[None], adapter(x[None], scores)
-            raise
-        if any(part.requires_grad for part in view):
-            view = View(*(part.detach() for part in view))
-        return x, view
-
-    def _accept(self, batch: ReadBatch) -> None:
-        """End a call that was not refused. The first starts the game and fixes a row's shape."""
-        self._last.forget()
-        if batch.view is None:
-            return
-        if self.head.game is None:
-            self.viewer.settle(batch.view, batch.x, scored=batch.scored, frames=batch.frames)
-            self.head.start(batch.round)
-            self._plain = PlainReader.of(self.viewer)
-        elif batch.frames is not self.viewer.frames:
-            self.viewer.frames = batch.frames
+            x, scores = self._inputs(x, scores)
+            x = self._reader.as_batch(x)
+        return self._reader.read(x, scores, stage)
 
     @classmethod
     def _restore(cls, state: dict[str, Any], supplied: Mapping[str, Any]) -> Self:

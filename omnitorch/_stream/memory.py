@@ -3,6 +3,7 @@
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,9 +23,10 @@ class Stage(IntEnum):
 
 
 class ReadBatch(NamedTuple):
-    x: Any
     round: Round
-    view: View | None = None  # None if it was read plainly, on the CPU
+    # The rest is left out where the batch was read plainly, on the CPU.
+    x: Any = None
+    view: View | None = None
     frames: FrameReader | None = None
     scored: bool = False
 
@@ -33,24 +35,25 @@ class LastBatch:
     """The batch of the last mean or draw. Only a later stage of the same round may reuse it."""
 
     def __init__(self) -> None:
-        self._kept: tuple[Stage, ReadBatch] | None = None
+        self._kept: tuple[Stage, object, ReadBatch] | None = None
 
-    def keep(self, stage: Stage, batch: ReadBatch) -> None:
-        self._kept = stage, batch
+    def keep(self, stage: Stage, contents: object, batch: ReadBatch) -> None:
+        self._kept = None if contents is None else (stage, contents, batch)
 
     def forget(self) -> None:
         self._kept = None
 
-    def recall(self, stage: Stage, x: Tensor) -> ReadBatch | None:
+    def recall(self, stage: Stage, contents: object) -> ReadBatch | None:
         if self._kept is None:
             return None
-        earlier, batch = self._kept
-        return batch if earlier < stage and _same(batch.x, x) else None
+        earlier, kept, batch = self._kept
+        return batch if earlier < stage and kept == contents else None
 
 
-def is_small(x: object) -> bool:
-    return isinstance(x, Tensor) and x.layout is torch.strided and x.numel() <= _REMEMBERED_VALUES
-
-
-def _same(first: Tensor, second: Tensor) -> bool:
-    return first.dtype is second.dtype and first.device == second.device and first.equal(second)
+def small_array(x: object) -> np.ndarray | None:
+    """The values of a tensor that is small enough to remember. They may be its own memory."""
+    if not (isinstance(x, Tensor) and x.numel() <= _REMEMBERED_VALUES):
+        return None
+    if x.layout is not torch.strided:
+        return None
+    return (x.float() if x.dtype is torch.bfloat16 else x).numpy(force=True)

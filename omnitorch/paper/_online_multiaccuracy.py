@@ -40,7 +40,7 @@ class OnlineMultiaccuracy(OnlineOmnipredictor, tag="online_multiaccuracy"):
         basis = online_basis(losses, thresholds, finite=choice.finite)
         self._assemble(adapter, StreamHead(settings, choice.learner, basis, generator_for(seed, 1)))
 
-    def _new_game(self, functions: int, has_base_model: bool) -> OnlineGame:
+    def _new_game(self, has_base_model: bool, functions: int) -> OnlineGame:
         horizon = self.head.settings.horizon
         if self.head.learner is None:
             return finite_multiaccuracy_game(functions, horizon)

@@ -37,7 +37,7 @@ class ProperCalibrator(OnlineOmnipredictor, tag="proper_calibrator"):
         head = StreamHead(settings, learner=None, basis=None, generator=generator_for(seed, 1))
         self._assemble(ModelAdapter(hypotheses=Finite()), head)
 
-    def _new_game(self, functions: int, has_base_model: bool) -> OnlineGame:
+    def _new_game(self, has_base_model: bool, functions: int) -> OnlineGame:
         horizon, grid_size = self.head.settings.horizon, self.head.settings.grid_size
         if horizon is None:
             return logit_game(horizon, grid_size, anchor=0.0, learners=0, tests=0)

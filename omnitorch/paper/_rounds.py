@@ -84,7 +84,7 @@ class Rounds:
     def keep(self, index: int, atoms: Tensor, coefficients: Tensor) -> None:
         """Record this round's predictor, whose q is Σ coefficients · the atoms of these numbers."""
         if index in self._wanted:
-            weights = self.game.weights
+            weights = self.game.apcal.weights()
             scaled = (weights.weak * coefficients).float()
             levels = torch.from_numpy(self.game.levels)
             self._members[index] = _Member(weights.tests.float(), atoms, scaled, levels)

@@ -1,4 +1,4 @@
-"""Runs the tests of `on_device.py` in a process of their own, as the simulated device needs."""
+"""Runs the tests of `on_device_*.py` in a process of their own, as the simulated device needs."""
 
 import subprocess
 import sys
@@ -11,7 +11,7 @@ from . import simulator
 
 @pytest.mark.skipif(not simulator.AVAILABLE, reason="this torch takes no backend in Python")
 def test_every_entry_point_works_on_a_simulated_device():
-    tests = Path(__file__).with_name("on_device.py")
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests]
+    tests = sorted(Path(__file__).parent.glob("on_device_*.py"))
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *tests]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900, check=False)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -4,7 +4,6 @@ import pickle
 
 import pytest
 import torch
-import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DistributedSampler
 
@@ -29,7 +28,7 @@ from .cases import (
     small,
     trainer,
 )
-from .ranks import join, on_two_ranks
+from .ranks import on_two_ranks
 
 DDP = {"strategy": "ddp", "devices": 2}
 FRAME, OUTCOMES, _ = patients(400)
@@ -50,7 +49,6 @@ def counted(data, **options):
 
 
 def work(rank, folder):
-    join(rank, folder)
     found = {}
 
     own = slice(0, 150) if rank else slice(150, None)
@@ -97,9 +95,7 @@ def work(rank, folder):
     with pytest.raises(ValueError, match="NaN") as caught:
         fitted(data=(X.index_fill(0, torch.tensor(7), torch.nan), Y), **DDP)
     found["error"] = str(caught.value)
-    torch.save(found, folder / f"{rank}.pt")
-    dist.barrier()  # torch 2.6 can deadlock if it closes a group straight after an exchange
-    dist.destroy_process_group()
+    return found
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-import torch.distributed as dist
 from torch.nn.functional import binary_cross_entropy, cross_entropy, nll_loss, one_hot
 from torch.utils.data import DataLoader
 
@@ -14,7 +13,7 @@ from omnitorch._predictor import ModelAdapter, read_rows
 from tests.problems import ANIMALS, animals, tilted
 
 from .cases import Theirs, fitted, small, trainer
-from .ranks import join, on_two_ranks
+from .ranks import on_two_ranks
 
 X, Y, LABELS = animals(600)
 TEST_X, TEST_Y, TEST_LABELS = animals(500, seed=1)
@@ -138,7 +137,6 @@ def shard(rank):
 
 
 def work(rank, folder):
-    join(rank, folder)
     own, found = shard(rank), {}
     labels = TARGETS["multilabel"].iloc[own.numpy(), :: 1 - 2 * rank]
     shards = {"names": NAMES[own], "numbers": Y[own], "labels": labels}
@@ -158,9 +156,7 @@ def work(rank, folder):
         found[task] = module.predictor(TEST_X), trainer(**DDP).test(module, test, verbose=False)[0]
     default = ot.OmniModule(task="multiclass")
     found["default"] = fitted(default, data=(X[own], NAMES[own]), **DDP).predictor(TEST_X)
-    torch.save(found, folder / f"{rank}.pt")
-    dist.barrier()  # torch 2.6 can deadlock if it closes a group straight after an exchange
-    dist.destroy_process_group()
+    return found
 
 
 @pytest.fixture(scope="module")

@@ -171,9 +171,9 @@ def test_a_crash_while_saving_leaves_the_old_file_whole(path, monkeypatch, step)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("name", ["v2", "v2-classes", "v2-labels"])
+@pytest.mark.parametrize("name", ["v2", "v2-classes", "v2-labels", "v2-many"])
 def test_a_file_of_version_2_still_opens(name):
-    """Each holds every kind of term: curves, level effects, a ridge, a network and a forest."""
+    """Between them they hold every kind of term."""
     expected = json.loads((SAVED / f"{name}.json").read_text())
     omni = ot.load(SAVED / f"{name}.safetensors")
     found = omni(expected["x"], scores=expected["scores"])

@@ -166,7 +166,7 @@ def test_the_plain_reader_agrees_with_the_adapter(scale, shape, dtype):
     }[shape]
     x, live = rows(9, base)[0].to(dtype), ot.OnlineOmnipredictor(model)
     live(x)
-    logits, features = PlainReader.of(live.viewer)(x)
+    logits, features = PlainReader.of(live.viewer)(x, x.numpy())
     assert logits.dtype == np.float32
     assert np.allclose(logits, live.viewer(x).logits.detach().numpy(), rtol=1e-6)
     assert np.array_equal(features, rows(9, base)[0].to(dtype).numpy())
