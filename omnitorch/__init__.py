@@ -7,7 +7,7 @@ torchmetrics, and the command line's help does not load torch.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = ("functional", "hypotheses", "losses", "metrics", "paper", "typing")
 _HOMES = {
@@ -21,6 +21,7 @@ _HOMES = {
     "audit": "_audit",
     "fit": "_fit",
     "load": "_loading",
+    "load_adult": "_datasets",
 }
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "functional",
     "hypotheses",
     "load",
+    "load_adult",
     "losses",
     "metrics",
     "paper",
@@ -52,6 +54,7 @@ def _unpickle(version: int, tag: str, state: dict[str, Any]) -> Any:
 if TYPE_CHECKING:
     from omnitorch import functional, hypotheses, losses, metrics, paper, typing
     from omnitorch._audit import Report, audit
+    from omnitorch._datasets import load_adult
     from omnitorch._fit import fit
     from omnitorch._lightning import APCALCallback, OmniDataModule, OmniModule, TableDataModule
     from omnitorch._loading import load

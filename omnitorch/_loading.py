@@ -29,6 +29,20 @@ def load(
 
     Returns:
         The predictor, on the CPU.
+
+    Raises:
+        ValueError: The file is damaged, foreign or of a newer version; the model is another; or a
+            piece of your code is missing.
+        OSError: The file cannot be read.
+
+    Example:
+        >>> import tempfile, torch, omnitorch as ot
+        >>> x = torch.linspace(-2, 2, 100)[:, None]
+        >>> omni = ot.fit(None, (x, x[:, 0] > 0), max_epochs=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     omni.save(f"{folder}/omni.safetensors")
+        ...     load(f"{folder}/omni.safetensors")(x).equal(omni(x))
+        True
     """
     if hypotheses is not None:
         hypotheses = _as_hypotheses(hypotheses)

@@ -130,3 +130,4 @@ WeightFunctions: TypeAlias = (
 """Functions from (N,) probabilities to (N,) or (N, K) values."""
 
 FilePath: TypeAlias = str | os.PathLike[str]
+"""The name of a file."""

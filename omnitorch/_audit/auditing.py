@@ -12,7 +12,7 @@ from omnitorch._audit.bounds import regret_covers
 from omnitorch._audit.comparisons import Ledger, clipped_rows, generators, log_losses, read_losses
 from omnitorch._audit.conditions import partitions
 from omnitorch._audit.features import read_features
-from omnitorch._audit.findings import SignificanceTests, worst_of
+from omnitorch._audit.findings import Checks, worst_of
 from omnitorch._audit.grouping import read_group_columns
 from omnitorch._audit.null import Null
 from omnitorch._audit.outputs import examine_outputs, examine_top_label
@@ -62,7 +62,7 @@ def audit(
     confidence: float = 0.95,
     seed: int = 0,
 ) -> Report:
-    """Test `preds` for miscalibration, find whom they are biased for, and compare them with others.
+    """Check predictions for miscalibration, find whom they are biased for, and compare them.
 
     The rows must not have been used to train or fit the predictor. They must be independent, unless
     `ids` says which belong together.
@@ -70,7 +70,7 @@ def audit(
     Args:
         preds: probabilities, or logits with `from_logits`: (N,), or (N, k) for classes or labels.
         target: the outcomes, as `fit` takes them. Rows whose target is `ignore_index` are left out.
-        task: "binary", "multiclass" or "multilabel". Each class is tested against the rest.
+        task: "binary", "multiclass" or "multilabel". Each class is checked against the rest.
         classes: a name for each column of `preds`.
         features: (N, ...) numbers or a frame, in which to search for biased subgroups, and on which
             an auditor is trained.
@@ -85,12 +85,20 @@ def audit(
         ids: who or what each row is about, or the name of that column of `features`.
         hypotheses: the auditor's class; by default `hypotheses.MLP()`.
         weight_functions: those of `functional.weighted_calibration_error`.
-        confidence: of the bounds; the tests are at level 1 − confidence.
+        confidence: of the bounds; the checks are at level 1 − confidence.
         seed: of the simulated outcomes and the auditor.
 
-    >>> report = audit([0.2, 0.8] * 200, [0, 1] * 200)
-    >>> report.significant, round(report.to_dict()["proper_calibration_error"], 3)
-    (True, 0.4)
+    Returns:
+        A `Report`.
+
+    Raises:
+        ValueError: A prediction is NaN or no probability, a target does not suit the task, the
+            lengths differ, or there are too few rows for ``features``.
+
+    Example:
+        >>> report = audit([0.2, 0.8] * 200, [0, 1] * 200)
+        >>> report.significant, round(report.to_dict()["proper_calibration_error"], 3)
+        (True, 0.4)
     """
     if not 0.5 <= confidence <= 0.999:
         raise ValueError(f"confidence must lie in [0.5, 0.999], not {confidence}")
@@ -114,7 +122,7 @@ def audit(
     level, nulls = 1 - confidence, sample.outputs()
     generator, for_costs = generators(seed)
     ledger = Ledger(sample, read_losses(losses), level, for_costs)
-    significance = SignificanceTests(level, generator, len(nulls))
+    significance = Checks(level, generator, len(nulls))
 
     kept = {name: rival.probs[sample.kept] for name, rival in rivals.items()}
     examined = examine_outputs(significance, nulls, kept, families)
@@ -172,9 +180,7 @@ def _read_families(groups: object, features: object, sample: Sample) -> list[Tes
     return [Tests(family.names, family.values[sample.kept]) for family in families]
 
 
-def _weighted(
-    significance: SignificanceTests, nulls: list[Null], functions: WeightFunctions
-) -> Finding:
+def _weighted(significance: Checks, nulls: list[Null], functions: WeightFunctions) -> Finding:
     each = read_weight_functions(functions)
     tested = [(null, [weight_tests(null.rows, each)]) for null in nulls]
     largest = max(float(torch.linalg.vector_norm(own.values, torch.inf)) for _, (own,) in tested)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from omnitorch._audit.bounds import margin
-from omnitorch._audit.findings import SignificanceTests
+from omnitorch._audit.findings import Checks
 from omnitorch._audit.null import Null
 from omnitorch._audit.records import Finding
 from omnitorch._measures import read_tests
@@ -21,7 +21,7 @@ _NOTE = "Found by an auditor and scored on rows that it never saw: a lower bound
 
 
 def search(
-    significance: SignificanceTests,
+    significance: Checks,
     nulls: list[Null],
     features: Tensor,
     hypotheses: Hypotheses | None,

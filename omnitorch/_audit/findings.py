@@ -27,10 +27,8 @@ from omnitorch._measures import (
 _CELLS, _FEWEST_CELLS = 512, 64
 _COARSE_BINS = 15
 _BY_LEVEL = ("l1_calibration_error", "linf_calibration_error", "calibration_decision_loss")
-_TOO_FINE = (
-    "Measured over distinct predictions, of which there are too many to test; read the binned form."
-)
-_CAUTIOUS = "Tested through its upper bound, so the p-value is on the cautious side."
+_TOO_FINE = "Measured over distinct predictions, which are too many to check; read the binned form."
+_CAUTIOUS = "Checked through its upper bound, so the p-value is on the cautious side."
 
 
 class Measured(NamedTuple):
@@ -42,8 +40,8 @@ class Measured(NamedTuple):
 
 
 @dataclass
-class SignificanceTests:
-    """Tests at one significance level, which allow for the number of outputs."""
+class Checks:
+    """Checks at one significance level, which allow for the number of outputs."""
 
     level: float
     generator: np.random.Generator

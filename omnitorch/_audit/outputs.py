@@ -7,7 +7,7 @@ from torch import Tensor
 
 from omnitorch._audit.bounds import regret_bound
 from omnitorch._audit.curves import Curves, trace
-from omnitorch._audit.findings import Measured, SignificanceTests, measured
+from omnitorch._audit.findings import Checks, Measured, measured
 from omnitorch._audit.null import Null
 from omnitorch._audit.records import PROPER, TOP_LABEL_ERROR, Finding, Outcome
 from omnitorch._measures import STATISTICS, Tests, no_scores, pools
@@ -20,7 +20,7 @@ class Examined(NamedTuple):
 
 
 def examine_outputs(
-    significance: SignificanceTests,
+    significance: Checks,
     nulls: list[Null],
     competitors: dict[str, Tensor],
     families: list[Tests],
@@ -42,8 +42,8 @@ def examine_outputs(
     return list(map(Examined, outcomes, curves, bounds))
 
 
-def examine_top_label(significance: SignificanceTests, null: Null) -> Examined:
-    alone = SignificanceTests(significance.level, significance.generator)
+def examine_top_label(significance: Checks, null: Null) -> Examined:
+    alone = Checks(significance.level, significance.generator)
     (levels,) = pools(null.rows, no_scores(null.rows), as_predictions=True)
     cells = alone.simulate(null, null.rows.probs, levels)
     (found,) = alone.ranked(
@@ -54,7 +54,7 @@ def examine_top_label(significance: SignificanceTests, null: Null) -> Examined:
 
 
 def _measure(
-    significance: SignificanceTests, null: Null, rivals: dict[str, Tensor], families: list[Tests]
+    significance: Checks, null: Null, rivals: dict[str, Tensor], families: list[Tests]
 ) -> tuple[dict[str, Measured], Curves, float]:
     rows, level = null.rows, significance.level
     scores = torch.stack(list(rivals.values()), 1) if rivals else no_scores(rows)

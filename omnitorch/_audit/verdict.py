@@ -171,7 +171,7 @@ class Verdict:
         elif "auditor" in report.findings:
             sentences.append("A search of the features finds no subgroup that stands out.")
         if report.groups:
-            none = f"No group is biased beyond noise ({report.groups_tested:,} tested)."
+            none = f"No group is biased beyond noise ({report.groups_tested:,} checked)."
             opening = "The clearest bias is in the group"
             sentences.append(self._clearest("groups", report.groups, opening) or none)
         return sentences
@@ -211,7 +211,7 @@ class Verdict:
             )
         if report.ids is not None and report.ids < _FEW_IDS:
             sentences.append(
-                f"With only {counted(report.ids, 'id')}, the tests can find little and the "
+                f"With only {counted(report.ids, 'id')}, the checks can find little and the "
                 "intervals are rough."
             )
         return sentences

@@ -71,7 +71,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     )
     _predict(_command(commands, "predict", "write probabilities and decisions for a table"))
     audit = _audit(
-        _command(commands, "audit", "test scores for miscalibration and bias, and compare them")
+        _command(commands, "audit", "check scores for miscalibration and bias, and compare them")
     )
     _demo(_command(commands, "demo", "wrap an ordinary network on the bundled Adult table"))
     if argv[:1] == ["fit"]:
@@ -205,7 +205,7 @@ def _audit(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
         metavar="NAME",
         help="the class of each score column, unless they are named after them",
     )
-    _columns(parser, "--group", "test each group of these columns for bias")
+    _columns(parser, "--group", "check each group of these columns for bias")
     _columns(parser, "--feature", "search these columns for biased subgroups")
     _costs(parser, "say what decisions cost", "say what decisions cost")
     parser.add_argument("--weight", metavar="COL", help="sampling weights")
@@ -222,7 +222,7 @@ def _audit(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
         help="what the scores are (default: probs; a score like 12%% is always a percentage)",
     )
     _columns(parser, "--categorical", "groups or features whose numbers are codes")
-    parser.add_argument("--seed", type=int, default=0, help="seeds the tests (default: 0)")
+    parser.add_argument("--seed", type=int, default=0, help="seeds the checks (default: 0)")
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
     parser.add_argument(
         "--report", type=Path, metavar="FILE.html", help="also write a self-contained HTML page"

@@ -38,7 +38,7 @@ def train(
     generator = generator_for(seed, 1)
     optimizer = torch.optim.Adam(network.parameters(), lr=1e-3)
     best_loss, best_step, best_state = torch.inf, 0, network.state_dict()
-    for step in trange(1, steps + 1, desc="base network", delay=1, mininterval=1, leave=False):
+    for step in trange(1, steps + 1, desc="base network", delay=1, leave=False, disable=None):
         optimizer.zero_grad()
         loss(torch.randint(watched, len(rows.y), (_ROWS_PER_STEP,), generator=generator)).backward()
         optimizer.step()

@@ -1,5 +1,6 @@
 """``omnitorch demo``: an ordinary network on the Adult table, before and after it is wrapped."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -26,11 +27,13 @@ def run(arguments: Namespace) -> None:
     table = TableDataModule(
         ADULT, "y", groups=["sex", "race"], base_fraction=0.3, test_fraction=0.3
     )
+    in_terminal = sys.stderr.isatty()
     with quiet_lightning():
         job = Job(table, seed=0, base_steps=_BASE_STEPS, stop_early=False)
         trainer = Trainer(
             max_epochs=12,
-            callbacks=[APCALCallback(), StopWhenFinished(), EpochBar()],
+            callbacks=[APCALCallback(), StopWhenFinished(), *[EpochBar()] * in_terminal],
+            enable_progress_bar=in_terminal,
             accelerator="cpu",
             logger=False,
             enable_checkpointing=False,

@@ -23,7 +23,6 @@ from omnitorch._lightning import TableDataModule
 from omnitorch._messages import printable
 from omnitorch.typing import Task
 
-_PARTS = {"anchor": "rescaling the scores", "direct tests": "each feature on its own"}
 _COSTS = ((1, 20), (1, 5), (1, 2), (1, 1), (2, 1), (5, 1))
 _FEWEST_TO_SEARCH = 20  # test rows, or ids
 _READING = {
@@ -140,10 +139,7 @@ def what_the_fit_found(summary: dict[str, Any]) -> str:
     """A predictor's summary, for someone who has not read about its parts."""
     lines = [[f"log-loss on the fit's {summary['rows']:,} rows, each held out in turn", ""]]
     lines.append(["before", format_number(summary["log_loss_before"])])
-    lines += [
-        [f"  {_PARTS.get(name, name)}", f"{0.0 - gain:+.4f}"]
-        for name, gain in summary["added"].items()
-    ]
+    lines += [[f"  {name}", f"{0.0 - gain:+.4f}"] for name, gain in summary["added"].items()]
     lines.append(["after", format_number(summary["log_loss_after"])])
     moved = [f"{printable(name)} ({size:.3f})" for name, size in summary["features"].items()]
     features = (

@@ -1,4 +1,4 @@
-"""The direct tests: weak learners that are fitted at once, before any oracle call."""
+"""The direct fits: weak learners that are fitted at once, before any oracle call."""
 
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ class Cooling(Stored, tag="cooling"):
         return self.step * (self.rates - anchored)
 
 
-class DirectTests:
+class DirectFits:
     """A curve for each number, an effect for each level, and a ridge regression if they are many.
 
     Attributes:

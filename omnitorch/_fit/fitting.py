@@ -60,16 +60,24 @@ def fit(
         features: What the hypotheses see: the name of a submodule of the model, or a callable on
             ``x``. By default ``x`` itself.
         groups: What must come out unbiased: the names of a frame's columns, or a callable from
-            ``x`` to (N, K) tests in [−1, 1].
-        losses: A loss class or a list of losses, whose basis is composed with the hypotheses. By
-            default all thresholds, which serve every proper or bounded-variation loss.
+            ``x`` to (N, K) values in [−1, 1].
+        losses: The losses to aim at: a list of them, or a class from `omnitorch.losses`. A binary
+            fit by default aims at every proper or bounded-variation loss.
         weights: (N,) row weights. A weight of 2 counts as two rows.
         scores: (N,) outputs of a model that is not at hand. The predictor then needs ``scores=``.
         ids: Who or what each row is about, where rows share a person or a source: a value for each
             row, or the name of a frame's column or of a dict's key, which is then no feature.
         seed: The same seed gives the same predictor.
-        max_epochs: The most calls of each oracle. The fit ends sooner when they stop helping.
+        max_epochs: The most rounds of corrections. The fit ends sooner when they stop helping.
         progress: Whether to show a bar on stderr. By default, in a terminal or a notebook.
+
+    Returns:
+        A `Predictor`. It holds your model itself, and not a copy.
+
+    Raises:
+        ValueError: There are fewer than 20 rows or only one outcome; or the rows, the target or the
+            model's output do not suit the task. The message names the cause.
+        TypeError: An argument is of the wrong kind.
 
     Example:
         >>> import torch

@@ -1,4 +1,4 @@
-"""What the game needs of the rows alone: folds, the anchor and the direct tests."""
+"""What the game needs of the rows alone: folds, the anchor and the direct fits."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from torch import Tensor
 from omnitorch._core import Ranks, by_output
 from omnitorch._data import Flattener, Rows
 from omnitorch._fit.anchor import choose_scale, fit_anchor
-from omnitorch._fit.direct import DirectTests
+from omnitorch._fit.direct import DirectFits
 from omnitorch._fit.evidence import as_evidence, cut_folds, find_clusters
 from omnitorch._fit.reading import Preparer, Reader, indicators_of
 from omnitorch.hypotheses import Finite, HypothesisClass
@@ -41,7 +41,7 @@ class Groundwork:
         if self.rows is not rows:
             self.anchor = fit_anchor(self.rows, ranks)
         self.anchored = self.anchor(logits).contiguous()
-        self.direct = DirectTests(self.rows, self.anchor, self.anchored, self.held_out, ranks)
+        self.direct = DirectFits(self.rows, self.anchor, self.anchored, self.held_out, ranks)
 
     def held_out_part(self, values: Tensor) -> Tensor:
         """Of (folds, k, N) values, each row's from the copy that did not train on it."""

@@ -49,8 +49,8 @@ def _losses_by_stage(game: AnchoredGame, has_base: bool) -> dict[str, float]:
 
     base = forecaster.likelihood.scores(by_output(game.rows.view.logits).clamp(-_CERTAIN, _CERTAIN))
     anchored = total(game.ground.anchored)
-    totals = {"base": total(base) if has_base else anchored, "anchor": anchored}
-    for count, name in enumerate(["direct tests", *(own.name for own in game.learners)]):
+    totals = {"base": total(base) if has_base else anchored, "rescaling": anchored}
+    for count, name in enumerate(["single features", *(own.name for own in game.learners)]):
         totals[name] = forecaster.total_loss(without=game.learners[count:])
     if forecaster.likelihood.exclusive and game.losses is not None:
         totals["declared losses"] = forecaster.loss_of(game.predictions())

@@ -53,6 +53,9 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
         hypotheses: `MLP` (the default), `Linear`, `Network` or a network factory. Its sizes, its
             ``learning_rate`` and its ``batch_size`` are used. By default batches grow to 32 rows.
         seed: Fixes the first parameters.
+
+    Raises:
+        TypeError: The class is not one neural class.
     """
 
     def __init__(self, hypotheses: Hypotheses | None = None, *, seed: int = 0) -> None:

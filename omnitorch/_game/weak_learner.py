@@ -20,15 +20,45 @@ class WeakLearner(Stored, tag="weak_learner"):
     """
 
     def forward(self, features: ArrayLike) -> Tensor:
-        """This round's q on (N, d) features, as (N,) values in [−1, 1]. It changes no state."""
+        """Evaluate this round's q. It changes no state.
+
+        Args:
+            features: (N, d) values.
+
+        Returns:
+            (N,) values in [−1, 1].
+
+        Raises:
+            ValueError: The features are not finite, or not as wide as those of earlier rounds.
+        """
         raise NotImplementedError
 
     def update(self, features: ArrayLike, labels: ArrayLike) -> None:
-        """End the round with (N,) real labels, such as the residuals y − p."""
+        """End the round.
+
+        Args:
+            features: (N, d) values.
+            labels: (N,) real numbers, such as the residuals y − p.
+
+        Raises:
+            ValueError: As in `forward`, or the lengths differ.
+        """
         raise NotImplementedError
 
     def sample(self, features: ArrayLike, generator: torch.Generator, draws: int = 1) -> Tensor:
-        """The mean of ``draws`` hypotheses drawn independently, each with expectation `forward`."""
+        """Draw hypotheses independently, each with the expectation `forward`.
+
+        Args:
+            features: (N, d) values.
+            generator: The source of the draws.
+            draws: How many.
+
+        Returns:
+            Their mean, as (N,) values in [−1, 1].
+
+        Raises:
+            ValueError: As in `forward`.
+        """
         return self(features)
 
     def _play(self, features: np.ndarray) -> np.ndarray:

@@ -44,20 +44,32 @@ def log_figures(module: LightningModule, figures: dict[str, float], *, logger: b
 
 
 class APCALCallback(EitherCallback):
-    """Takes the Frank-Wolfe step and plays the APCAL rounds at the end of each epoch.
+    """Corrects a model at the end of each epoch, and logs how well that does.
 
     It logs ``heldout_log_loss``, ``heldout_calibration_error`` and ``heldout_multiaccuracy_error``,
     which EarlyStopping and ModelCheckpoint can monitor.
 
     With an `OmniModule` it takes no arguments. Beside a LightningModule of your own it needs
-    ``data``, plays against that module's current weights, and leaves its training as it is. The
-    other arguments are those of `omnitorch.fit`.
+    ``data``, keeps `predictor` fitted to that module's weights, and leaves its training as it is.
 
     Args:
         data: Rows that the module is not trained on: what `omnitorch.fit` takes, or a
             LightningDataModule, whose validation loader is read if it has one.
+        task, classes, output, hypotheses, features, groups, losses: As in `fit`.
+        weights, scores, ids, seed: As in `fit`.
         name: Tells several callbacks apart, in the checkpoint and as in ``heldout_log_loss_name``.
             Of those without one, the first has none and the others are called "2", "3" and so on.
+
+    Raises:
+        TypeError: It has options but no ``data``; or the module needs ``data`` or a ``forward``
+            method, and there is none.
+        ValueError: ``name`` is no word, or the rows are unusable as in `fit`.
+
+    Example:
+        >>> import lightning as L, torch
+        >>> x = torch.randn(100, 3)
+        >>> callback = APCALCallback(data=(x, x[:, 0] > 0))
+        >>> trainer = L.Trainer(max_epochs=3, callbacks=[callback])  # then trainer.fit(yours, ...)
     """
 
     def __init__(

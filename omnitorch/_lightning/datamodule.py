@@ -66,8 +66,8 @@ def has_loader(data: Any, stage: str) -> bool:
 class OmniDataModule(LightningDataModule):
     """The rows for an `OmniModule`.
 
-    A fit reads them once and trains on the cached result, so one epoch is one oracle call whatever
-    the loader's batch size. ``validate``, ``test`` and ``predict`` go through the same rows.
+    A fit reads them once and trains on the cached result, so an epoch does not depend on the
+    loader's batch size. ``validate``, ``test`` and ``predict`` go through the same rows.
 
     Args:
         data: What `omnitorch.fit` takes, or a LightningDataModule. The fit reads that one's
@@ -76,6 +76,9 @@ class OmniDataModule(LightningDataModule):
         weights: (N,) row weights, in the dataset's order.
         scores: (N,) outputs of a model that is not at hand, in the dataset's order.
         ids: Who or what each row is about, in the dataset's order; or a column's or a key's name.
+
+    Raises:
+        TypeError: A Trainer uses it with another module than an `OmniModule`.
     """
 
     def __init__(

@@ -38,9 +38,17 @@ _NEEDS_DATAMODULE = f"an OmniModule takes its rows from an OmniDataModule: write
 
 
 class OmniModule(LightningModule):
-    """`omnitorch.fit` under a Trainer, with the same arguments. An epoch calls each oracle once.
+    """`omnitorch.fit` as a LightningModule. Train it on an `OmniDataModule`, and read `predictor`.
 
     The base model is no submodule, so the Trainer neither trains, casts nor saves it.
+
+    Args:
+        model, task, classes, output, hypotheses, features, groups, losses, seed: As in `fit`.
+        weights, scores, ids: As in `fit`. Give them here or to the data module.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+        TypeError: The Trainer is given other data than an `OmniDataModule`.
 
     Example:
         >>> import lightning as L, omnitorch as ot
@@ -91,7 +99,17 @@ class OmniModule(LightningModule):
         return self._fit_state.predictor
 
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
-        """The predictor's probabilities. Before any fit, the base model's."""
+        """The predictor's probabilities. Before any fit, the base model's.
+
+        Args:
+            x, scores: As in `Predictor.forward`.
+
+        Returns:
+            (N,) or (N, k) float32 probabilities.
+
+        Raises:
+            ValueError: As in `Predictor.forward`.
+        """
         with self._in_float32():
             adapter = self._adapter()
             return self._predict(adapter(*adapter.inputs_of(x, scores)))

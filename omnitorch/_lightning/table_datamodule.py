@@ -65,7 +65,7 @@ class TableDataModule(LightningDataModule):
     are not in x: to learn from those, fit on a frame.
 
     Args:
-        path: A CSV, TSV, gzip or Parquet file, or omnitorch:adult for the bundled Adult table.
+        path: A CSV, TSV, JSON Lines, Parquet or .xlsx file, or omnitorch:adult for the bundled one.
         target: The outcome column, or a column for each of several labels.
         task: Whether the outcome is binary, one of several classes, or several labels.
         classes: The classes, in the order of the score columns unless those are named after them.
@@ -80,13 +80,22 @@ class TableDataModule(LightningDataModule):
         ignore: Columns that are not features.
         categorical: Columns whose numbers are codes.
         positive: The outcome that counts as 1, unless they are 0/1, yes/no or true/false.
-        test_fraction: The share of rows that is held out as the test.
+        test_fraction: The share of rows that is set aside as test rows.
         base_fraction: The share of rows that is set aside to train a base model. It counts
             as 0 if there is a score.
         encoding: The text encoding, if it is not found by itself.
         decimal: The decimal mark, if the numbers leave it open.
         batch_size: The rows in a batch of the loaders.
         seed: The seed of the split.
+
+    Raises:
+        ValueError: The options conflict or, when the table is first read, a column is missing or a
+            cell is unusable. The message names the column and the row.
+
+    Example:
+        >>> table = TableDataModule("omnitorch:adult", "y", features=["age", "hours_per_week"])
+        >>> table.split("test").x.shape
+        torch.Size([9768, 2])
     """
 
     def __init__(
@@ -138,16 +147,33 @@ class TableDataModule(LightningDataModule):
         self._batch_size, self._seed = batch_size, seed
 
     def split(self, name: SplitName) -> Split:
-        """The (x, y, weights) of "base", "train" or "test".
+        """One split's rows.
 
-        ``weights`` is None without a weight column.
+        Args:
+            name: "base", "train" or "test".
+
+        Returns:
+            A named tuple of (N, d) ``x``, (N,) or (N, k) ``y``, and (N,) ``weights`` or None.
+
+        Raises:
+            ValueError: There is no such split.
         """
         if name not in self._loaded.splits:
             raise ValueError(f'the splits are "base", "train" and "test", not {name!r}')
         return self._loaded.splits[name]
 
     def ids(self, name: SplitName) -> Tensor | None:
-        """A split's ids as `fit` takes them, or None without a column of ids."""
+        """One split's ids, as `fit` takes them.
+
+        Args:
+            name: "base", "train" or "test".
+
+        Returns:
+            (N,) numbers, or None without a column of ids.
+
+        Raises:
+            ValueError: There is no such split.
+        """
         self.split(name)
         return self._loaded.ids.get(name)
 
@@ -184,12 +210,26 @@ class TableDataModule(LightningDataModule):
         return options
 
     def encode(self, path: FilePath) -> Tensor:
-        """Another table's rows as x, in order. Columns are matched by name."""
+        """Read another table in the same way.
+
+        Args:
+            path: Its file. Columns are matched by name.
+
+        Returns:
+            Its rows in order, as (N, d) ``x``.
+
+        Raises:
+            ValueError: A column is missing, or a cell is unusable.
+        """
         rows = read_table(path, self._matrix.names, others=False, **self._reading)
         return torch.from_numpy(self._matrix.encode(TableSource(rows)))
 
     def attach(self, predictor: Predictor) -> None:
-        """Put the column encoding in a predictor, for `omnitorch predict` and for frames."""
+        """Let a predictor take frames, and serve ``omnitorch predict``.
+
+        Args:
+            predictor: One that was fitted on this table's ``x``. It gains the columns' encoding.
+        """
         predictor._extras["table"] = self._matrix.to_json()
 
     def train_dataloader(self) -> DataLoader[Any]:

@@ -52,11 +52,17 @@ def in_chunks(predict: Callable[[View], Tensor], view: View, head: Head) -> Tens
 
 
 class Predictor(Stored, tag="predictor"):
-    """An omnipredictor. Learners build it; `omnitorch.load` reads it from a file.
+    """One model's corrected probabilities, and the decisions that follow from them.
 
-    Calling it gives float32 probabilities, without gradients: (N,), or (N, k) with a column for
-    each of `classes`. ``x`` is a batch as the base model takes it, with several inputs as one tuple
-    or dict. A frame's columns go by name. ``scores`` stands in for the base model's output.
+    Get one from `fit`, from a Trainer or from `load`; do not build it yourself. It is a torch
+    module that is always in evaluation mode. Calling it runs `forward`.
+
+    Example:
+        >>> import omnitorch as ot
+        >>> x = torch.linspace(-2, 2, 200)[:, None]
+        >>> omni = ot.fit(lambda x: x[:, 0], (x, x[:, 0] > 1))
+        >>> omni.decide(torch.tensor([[0.5], [1.5]]), ot.losses.CostSensitive(1, 5))
+        tensor([0., 1.])
     """
 
     viewer: ModelAdapter
@@ -87,7 +93,19 @@ class Predictor(Stored, tag="predictor"):
         return copy.deepcopy(self._extras.get("summary", {}))
 
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
-        """The mean of the randomized prediction: the same for a row every time."""
+        """Each row's probability, which is the same every time.
+
+        Args:
+            x: N rows as the base model takes them, with several inputs as one tuple or dict. A
+                frame's columns go by name.
+            scores: The base model's output for these rows, if the fit had ``scores=``.
+
+        Returns:
+            Float32 probabilities without gradients: (N,), or (N, k) in the order of `classes`.
+
+        Raises:
+            ValueError: The rows are not like those of the fit, or ``scores`` is missing.
+        """
         return self._predict(self.head, x, scores)
 
     def sample(
@@ -97,9 +115,20 @@ class Predictor(Stored, tag="predictor"):
         *,
         scores: ArrayLike | None = None,
     ) -> Tensor:
-        """One draw for each row from the paper's randomized predictor.
+        """A random prediction for each row, whose mean is that of `forward`.
 
-        Without a generator the draws are fresh each time. The global random state is never used.
+        For a mixture from `omnitorch.paper` it is the paper's randomized predictor. For one from
+        `fit` it only rounds the probability at random to a fine grid.
+
+        Args:
+            x, scores: As in `forward`.
+            generator: Without one the draws are fresh each time. The global state is never used.
+
+        Returns:
+            Probabilities, shaped as in `forward`.
+
+        Raises:
+            ValueError: As in `forward`.
         """
         return self._predict(lambda view: self.head.sample(view, generator), x, scores)
 
@@ -110,17 +139,32 @@ class Predictor(Stored, tag="predictor"):
         *,
         scores: ArrayLike | None = None,
     ) -> Tensor:
-        """The action of least expected loss for each row, and for each label if there are several.
+        """The action of least expected cost for each row.
 
         Args:
+            x, scores: As in `forward`.
             loss: One of `omnitorch.losses`, or a callable ``loss(actions, target)``.
+
+        Returns:
+            (N,) actions; (N, k) for labels, and for a loss whose action is a forecast of classes.
+
+        Raises:
+            ValueError: As in `forward`, or the loss does not serve the task.
+            TypeError: There is no loss.
         """
         if loss is None:
             raise TypeError("decide needs a loss, such as omnitorch.losses.CostSensitive")
         return _decide(_as_loss(loss), self(x, scores), self.task)
 
     def save(self, path: FilePath) -> None:
-        """Write a safetensors file. Your own model and callables are not in it."""
+        """Write a safetensors file for `load`. Your own model and callables are not in it.
+
+        Args:
+            path: The file. An older one is replaced only by a complete one.
+
+        Raises:
+            OSError: It cannot be written.
+        """
         self.viewer.record_probe()
         write_file(self, path)
 

@@ -42,7 +42,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     Args:
         model: The base model, as in `fit`. Forecasts start from its own, or from 1/2 if it is None
             and the calls have no ``scores=``.
-        hypotheses: `Finite`, whose tests are tracked exactly, or a neural class, which learns by
+        hypotheses: `Finite`, whose probes are tracked exactly, or a neural class, which learns by
             online gradient steps. By default `MLP`.
         output, features, groups, losses: As in `fit`.
         learner: A `paper.WeakLearner` to play instead. It is copied, and it reads the values of
@@ -59,6 +59,10 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
             asks for one of the paper's games.
         thresholds: For `ProperLosses` or `BoundedVariationLosses`, the paper's Γ: the values that
             the hypotheses take. By default a `Finite` class's are picked up as they come.
+
+    Raises:
+        ValueError: An option is out of range, or conflicts with another.
+        TypeError: The hypothesis class cannot learn online.
 
     Example:
         >>> from omnitorch.hypotheses import Finite
@@ -133,7 +137,17 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         )
 
     def forward(self, x: Inputs | None = None, scores: ArrayLike | None = None) -> Tensor:
-        """The mean of the draw that `sample` would make now."""
+        """The mean of the draw that `sample` would make now.
+
+        Args:
+            x, scores: As in `Predictor.forward`. Give one row as (1, d).
+
+        Returns:
+            (N,) float32 probabilities.
+
+        Raises:
+            ValueError: The rows are not like the stream's first, or are not finite.
+        """
         batch = self._read(x, scores, Stage.MEAN)
         return _beside(batch.view, batch.round.crossing.mean())
 
@@ -144,7 +158,18 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         *,
         scores: ArrayLike | None = None,
     ) -> Tensor:
-        """One draw for each row. The default generator is the forecaster's own, from its seed."""
+        """The probability to act on, for each row: a draw close to the mean.
+
+        Args:
+            x, scores: As in `forward`.
+            generator: By default the forecaster's own, from its seed.
+
+        Returns:
+            (N,) float32 probabilities. Keep them for `update`.
+
+        Raises:
+            ValueError: As in `forward`.
+        """
         batch = self._read(x, scores, Stage.DRAW)
         crossing = batch.round.crossing
         if generator is not None:
@@ -162,14 +187,15 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
     ) -> None:
         """Learn from outcomes. They may come late, in any order and in any grouping.
 
-        A refused update leaves the forecaster as it was.
-
         Args:
-            x: The rows, as they were given to `sample`.
-            preds: The draws that `sample` made for them at that time.
-            target: Their outcomes, 0 or 1.
-            weights: Row weights. A weight of 2 counts as two rows of this batch.
+            x: N rows, as they were given to `sample`.
+            preds: The (N,) draws that `sample` made for them at that time.
+            target: Their (N,) outcomes, 0 or 1.
+            weights: (N,) row weights. A weight of 2 counts as two rows of this batch.
             scores: As they were given to `sample`.
+
+        Raises:
+            ValueError: A value is out of range, or the lengths differ. Nothing has changed.
         """
         if not isinstance(x, Tensor) or not isinstance(target, Tensor):
             order = RowOrder(x, "x")
@@ -184,11 +210,13 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         self._reader.accept(batch)
 
     def errors(self) -> dict[str, float]:
-        """The errors of the predictions given to `update` so far, as means over ``rows``.
+        """The errors of the predictions given to `update` so far.
 
-        The keys, where they apply: ``threshold_calibration_error``; ``multiaccuracy_error`` over
-        a finite class and the groups; ``weak_learner_error``, the residuals' correlation with what
-        the learner played; ``log_loss`` and ``base_log_loss``, with probabilities clipped at 1e-4.
+        Returns:
+            Means over ``rows``, under those keys that apply: ``threshold_calibration_error``;
+            ``multiaccuracy_error`` over a finite class and the groups; ``weak_learner_error``, the
+            errors' correlation with what the learner played; ``log_loss`` and ``base_log_loss``,
+            with probabilities clipped at 1e-4.
         """
         return self.head.errors(has_base_model=self.viewer.has_base)
 

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 from tqdm import tqdm
 
+from omnitorch._datasets import ADULT_FILE
 from omnitorch._messages import TableError, counted, note, quoted
 from omnitorch._tables import limits
 from omnitorch._tables.delimited import delimited_cells
@@ -31,7 +32,7 @@ Blocks = Iterator[tuple[pa.Table, np.ndarray | None]]
 
 def locate(path: str | os.PathLike[str]) -> Path:
     if path == ADULT:
-        return Path(__file__).parents[1] / "_datasets" / "adult.csv.gz"
+        return ADULT_FILE
     if path == STANDARD_INPUT:
         return Path("/dev/stdin")  # so that a file behind it is known to be an input
     return Path(path).expanduser()

@@ -48,17 +48,29 @@ def multiaccuracy_error(
     task: Task = "binary",
     average: Average = "max",
 ) -> Tensor:
-    """max over tests c of |mean(c(x) · (y − p))|. `worst_test` names the maximiser.
+    """How far the errors go with any group or probe c: the largest ``|mean(c(x) · (y − p))|``.
+
+    `worst_test` says which one that is.
 
     Args:
-        tests: (N, K) values in [−1, 1], or a mapping from names to (N,) columns.
-        groups: a mapping from names to boolean masks or to columns of labels. Each mask, and
-            each distinct label, is a test that is 1 in the group and 0 outside it.
-        thresholds: `tests` holds scores on any scale, and the tests are all of their ±1
-            thresholds (the paper's Th ∘ H).
+        tests: The probes: (N, K) values in [−1, 1], or a mapping from names to (N,) columns.
+        groups: A mapping from names to (N,) boolean masks or columns of labels. Each mask, and each
+            distinct label, is a probe that is 1 in the group and 0 outside it.
+        thresholds: Whether ``tests`` holds scores on any scale, whose ±1 thresholds are the probes
+            (the paper's Th ∘ H).
+        preds, target, weights, from_logits, ignore_index, task, average: As in
+            `proper_calibration_error`.
 
-    >>> multiaccuracy_error([0.5, 0.5], [0, 1], [[1, 1], [1, -1]]).item()
-    0.5
+    Returns:
+        A float64 scalar, or (k,) values with ``average=None``.
+
+    Raises:
+        ValueError: As in `proper_calibration_error`; or there is no probe, or one lies outside
+            [−1, 1].
+
+    Example:
+        >>> multiaccuracy_error([0.5, 0.5], [0, 1], [[1, 1], [1, -1]]).item()
+        0.5
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
     errors = errors_of(_worst(rows, tests, groups, thresholds))
@@ -78,12 +90,24 @@ def worst_test(
     ignore_index: int | None = None,
     task: Task = "binary",
 ) -> WorstTest:
-    """The test that attains `multiaccuracy_error`, which takes the same arguments.
+    """The group or probe that attains `multiaccuracy_error`, over all classes or labels.
 
-    For several classes or labels it is the worst over all of them, and `output` says on which.
+    Args:
+        preds, target, tests, weights, from_logits, groups, thresholds, ignore_index, task: As in
+            `multiaccuracy_error`.
 
-    >>> worst_test([0.5, 0.5, 0.5], [0, 1, 1], groups={"city": ["Oslo", "Rome", "Rome"]}).name
-    'city=Rome'
+    Returns:
+        A named tuple. ``name`` is the probe's name or column number, and ``error`` its error.
+        ``correlation`` is positive where the predictions are too low. With ``thresholds``, the
+        probe is +1 up to the score ``threshold``. The attribute ``output`` is the column of the
+        class or label.
+
+    Raises:
+        ValueError: As in `multiaccuracy_error`.
+
+    Example:
+        >>> worst_test([0.5, 0.5, 0.5], [0, 1, 1], groups={"city": ["Oslo", "Rome", "Rome"]}).name
+        'city=Rome'
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
     return worst_of_outputs(_worst(rows, tests, groups, thresholds), task)
@@ -101,15 +125,24 @@ def weighted_calibration_error(
     task: Task = "binary",
     average: Average = "max",
 ) -> Tensor:
-    """max over the given functions w of |mean(w(p) · (y − p))|.
+    """The maximum over the given functions w of ``|mean(w(p) · (y − p))|``.
 
     Args:
-        weight_functions: a callable or a list of them. Each maps (N,) float64 probabilities to
-            (N,) or (N, K) values. The paper's lie in [−1, 1]; any finite values are accepted.
+        weight_functions: A callable or a list of them. Each maps (N,) float64 probabilities to (N,)
+            or (N, K) values. The paper's lie in [−1, 1]; any finite values are accepted.
+        preds, target, weights, from_logits, ignore_index, task, average: As in
+            `proper_calibration_error`.
 
-    >>> import torch
-    >>> weighted_calibration_error([0.25, 0.75], [0, 1], [torch.ones_like, lambda p: p]).item()
-    0.0625
+    Returns:
+        A float64 scalar, or (k,) values with ``average=None``.
+
+    Raises:
+        ValueError: As in `proper_calibration_error`; or a function's values are not finite.
+
+    Example:
+        >>> import torch
+        >>> weighted_calibration_error([0.25, 0.75], [0, 1], [torch.ones_like, lambda p: p]).item()
+        0.0625
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
     return measure(weighted_plan(read_weight_functions(weight_functions)), rows, average)

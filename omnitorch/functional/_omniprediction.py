@@ -45,19 +45,28 @@ def decision_oi_error(
     task: Task = "binary",
     average: Average = "max",
 ) -> Tensor:
-    """sup over losses of |mean(Δℓ(k_ℓ(p)) · (y − p))|, where k_ℓ is the best response.
+    """The largest gap between the promised and the real cost of acting on the predictions.
 
-    This is the gap between the cost that acting on `preds` promises and the cost that it incurs.
+    It is the supremum over losses ℓ of ``|mean(Δℓ(k(p)) · (y − p))|``, for the best response k.
 
     Args:
-        losses: a loss, a list of them, or a loss class; by default `ProperLosses`. The value is
+        losses: A loss, a list of them, or a loss class; by default `ProperLosses`. The value is
             exact for those, and for `GLMLosses`. For the other classes it is the proper
             calibration error, an upper bound.
         task: "multiclass" needs given losses, and has one value for the decision as a whole.
-            "multilabel" has one for each label, which `average` combines.
+            "multilabel" has one for each label, which ``average`` combines.
+        preds, target, weights, from_logits, ignore_index, average: As in
+            `proper_calibration_error`.
 
-    >>> decision_oi_error([0.25, 0.75], [0, 1], ls.Squared()).item()
-    0.125
+    Returns:
+        A float64 scalar, or (k,) values with ``average=None``.
+
+    Raises:
+        ValueError: As in `proper_calibration_error`; or a loss does not serve the task.
+
+    Example:
+        >>> decision_oi_error([0.25, 0.75], [0, 1], ls.Squared()).item()
+        0.125
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
     members = check_losses(ls._as_loss_class(losses), task, average)
@@ -77,18 +86,30 @@ def hypothesis_oi_error(
     task: Task = "binary",
     average: Average = "max",
 ) -> Tensor:
-    """sup over losses and competitors h of |mean(Δℓ(h) · (y − p))|: multiaccuracy for ΔL ∘ H.
+    """The largest gap between the promised and the real cost of a competitor's actions h.
+
+    It is the supremum over losses ℓ and competitors of ``|mean(Δℓ(h) · (y − p))|``.
 
     Args:
-        competitors: their actions, as (N,), (N, K) or a mapping from names to columns. For an
-            infinite class they lie in [0, 1]. `from_logits` does not apply to them.
+        competitors: Their actions, as (N,), (N, K) or a mapping from names to columns. For an
+            infinite class they lie in [0, 1]. ``from_logits`` does not apply to them.
             For several classes or labels, they are one array or a mapping or list of arrays:
             (N, k) actions for labels; (N,) actions or (N, k) probabilities for classes.
-        losses: as in `decision_oi_error`. The value is exact, except that `ConvexLipschitzLosses`
-            gets that of `LipschitzLosses`, an upper bound.
+        losses, task: As in `decision_oi_error`. The value is exact, except that
+            `ConvexLipschitzLosses` gets that of `LipschitzLosses`, an upper bound.
+        preds, target, weights, from_logits, ignore_index, average: As in
+            `proper_calibration_error`.
 
-    >>> hypothesis_oi_error([0.5, 0.5], [0, 1], [0.0, 1.0], ls.Squared()).item()
-    0.5
+    Returns:
+        A float64 scalar, or (k,) values with ``average=None``.
+
+    Raises:
+        ValueError: As in `proper_calibration_error`; or a loss does not serve the task or the
+            competitors' actions.
+
+    Example:
+        >>> hypothesis_oi_error([0.5, 0.5], [0, 1], [0.0, 1.0], ls.Squared()).item()
+        0.5
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
     return _compare(hypothesis_plan, rows, competitors, losses, average)
@@ -107,16 +128,28 @@ def omniprediction_regret(
     task: Task = "binary",
     average: Average = "max",
 ) -> Tensor:
-    """sup over losses and competitors h of mean(ℓ(k_ℓ(p), y) − ℓ(h, y)); negative if all lose.
+    """The most that acting on the predictions costs beyond a competitor; negative if all lose.
+
+    It is the supremum over losses ℓ and competitors h of ``mean(ℓ(k(p), y) − ℓ(h, y))``.
 
     Args:
-        competitors: as in `hypothesis_oi_error`. They play these values as they are.
-        losses: as in `decision_oi_error`. The value is exact for given losses and for
+        competitors: As in `hypothesis_oi_error`. They play these values as they are.
+        losses, task: As in `decision_oi_error`. The value is exact for given losses and for
             `ProperLosses`. For the other classes it is a lower bound, taken over the squared loss
             and 21 cost ratios; the sum of the two OI errors is an upper bound.
+        preds, target, weights, from_logits, ignore_index, average: As in
+            `proper_calibration_error`.
 
-    >>> omniprediction_regret([0.5, 0.5], [0, 1], [0.0, 1.0], ls.Squared()).item()
-    0.25
+    Returns:
+        A float64 scalar, or (k,) values with ``average=None``.
+
+    Raises:
+        ValueError: As in `proper_calibration_error`; or a loss does not serve the task or the
+            competitors' actions.
+
+    Example:
+        >>> omniprediction_regret([0.5, 0.5], [0, 1], [0.0, 1.0], ls.Squared()).item()
+        0.25
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
     return _compare(regret_plan, rows, competitors, losses, average)

@@ -1,4 +1,4 @@
-"""Hypothesis classes: what the predictor must do as well as. Each is an ERM oracle."""
+"""Hypothesis classes: what the predictor must do as well as."""
 
 from omnitorch.hypotheses._base import HypothesisClass
 from omnitorch.hypotheses._exact import Finite, Stumps

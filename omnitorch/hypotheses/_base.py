@@ -34,7 +34,7 @@ class HypothesisClass(ABC):
     """How many of a category's levels `fit` gives it as indicators. None: one number for each."""
 
     def minimize(self, features: Inputs, weights: ArrayLike, *, seed: int = 0) -> nn.Module:
-        """Call the ERM oracle once.
+        """Search the class once: one call of the paper's ERM oracle.
 
         Args:
             features: (N, ...) values on any scale.
@@ -45,6 +45,9 @@ class HypothesisClass(ABC):
             A module c from features to (N,) values in [−1, 1] that makes Σ weights · c(features)
             small: the least possible for `Finite` and `Stumps`. For a neural class it is the best
             threshold of a trained network, or its negation.
+
+        Raises:
+            ValueError: There are no rows, the lengths differ, or a value is not finite.
 
         Example:
             >>> from omnitorch.hypotheses import Stumps

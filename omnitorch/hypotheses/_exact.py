@@ -23,8 +23,11 @@ class Finite(HypothesisClass):
     Args:
         tests: A callable from the features to (N, K) values in [−1, 1], or a list of callables that
             give (N,) each. By default the features' own columns. Without ``losses=`` they are the
-            tests that must come out unbiased. With it they are the hypotheses' scores, in [0, 1],
-            and the tests are the loss class's basis functions of them.
+            probes that must come out unbiased. With it they are the hypotheses' scores, in [0, 1],
+            and the probes are the loss class's basis functions of them.
+
+    Raises:
+        TypeError: ``tests`` is neither a callable nor a list of them.
     """
 
     def __init__(self, tests: RowFunction | Sequence[RowFunction] | None = None) -> None:
@@ -69,7 +72,7 @@ class Finite(HypothesisClass):
 class Stumps(HypothesisClass):
     """Every threshold of every feature, searched exactly.
 
-    A stump has two values, so every loss class gives the same tests up to a constant.
+    A stump has two values, so every loss class gives the same probes up to a constant.
     """
 
     def _oracle(

@@ -93,12 +93,14 @@ class MLP(_NeuralClass):
         width: The units in each hidden layer. By default 32, or 256 for several classes or labels,
             whose network also has dropout.
         depth: The number of hidden layers.
-        steps: The Adam steps in one oracle call, which is one epoch. By default 80, or 200 for
-            several classes or labels.
+        steps: The Adam steps in one epoch. By default 80, or 200 for several classes or labels.
         batch_size: The rows in a step. By default it grows with the number of rows.
-        learning_rate: Adam's. It falls to 0 over the second half of a call.
+        learning_rate: Adam's. It falls to 0 over the second half of an epoch.
         hard_thresholds: Return the best single threshold of the trained network, which is the
             exact ERM for Th ∘ h. By default a mean of its thresholds, which predicts better.
+
+    Raises:
+        ValueError: A size is not a positive whole number, or the learning rate is not above 0.
     """
 
     _sees_logit, _most_levels = True, 16
@@ -138,7 +140,14 @@ class MLP(_NeuralClass):
 
 
 class Linear(_NeuralClass):
-    """Linear functions of the features. The arguments are those of `MLP`."""
+    """Linear functions of the features.
+
+    Args:
+        steps, batch_size, learning_rate, hard_thresholds: As in `MLP`.
+
+    Raises:
+        ValueError: A size is not a positive whole number, or the learning rate is not above 0.
+    """
 
     def __init__(
         self,
@@ -157,12 +166,17 @@ class Linear(_NeuralClass):
 
 
 class Network(_NeuralClass):
-    """Any architecture of your own. The other arguments are those of `MLP`.
+    """Any architecture of your own.
 
     Args:
         factory: Returns a new module, given the number of features or given nothing. The module
             maps (N, features) standardised float32 values to (N,) or (N, 1), or to (N, k) for k
             classes or labels.
+        steps, batch_size, learning_rate, hard_thresholds: As in `MLP`.
+
+    Raises:
+        TypeError: ``factory`` is a module, and not a function that builds one.
+        ValueError: A size is not a positive whole number, or the learning rate is not above 0.
     """
 
     def __init__(

@@ -12,14 +12,17 @@ from omnitorch.losses import LossClass
 class Trees(HypothesisClass):
     """Sums of trees on the features, on contrasts between them, and on the base model's logit.
 
-    They suit outcomes that change abruptly inside a region of several features. The oracle is
+    They suit outcomes that change abruptly inside a region of several features. The search is
     greedy, so like a network's it is a heuristic.
 
     Args:
-        count: The most trees in one oracle call. By default `fit` adds trees while they help on
+        count: The most trees in one epoch. By default `fit` adds trees while they help on
             held-out rows, and other learners take 32.
         depth: The levels of each tree, at most 8. By default 7 in `fit`, or 5 for 16 or more
             classes or labels, and 4 in other learners.
+
+    Raises:
+        ValueError: A size is not a positive whole number, or the depth is above 8.
     """
 
     _sees_logit, _most_levels = True, None

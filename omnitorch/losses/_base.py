@@ -39,11 +39,18 @@ class Loss(ABC):
     def __call__(
         self, actions: ArrayLike, target: ArrayLike, *, task: Task | None = None
     ) -> Tensor:
-        """The (N,) losses of N actions. Gradients flow to `actions`.
+        """What actions cost. Gradients flow to them.
 
         Args:
-            task: with "multiclass", `target` holds class numbers. With "multilabel", both inputs
-                are (N, k), and a row's loss is the sum over its labels.
+            actions: (N,) actions; (N, k) for labels, and for forecasts of classes.
+            target: (N,) outcomes of 0 and 1, or class numbers; (N, k) for labels.
+            task: "binary" (the default), "multiclass" or "multilabel".
+
+        Returns:
+            (N,) costs. With labels, a row's is the sum over them.
+
+        Raises:
+            ValueError: The loss does not serve the task, or a shape or a value does not suit it.
         """
         task = self._check(task)
         if task == "multiclass":
@@ -59,15 +66,33 @@ class Loss(ABC):
         return self._value(*torch.broadcast_tensors(actions, target))
 
     def discrete_derivative(self, actions: ArrayLike) -> Tensor:
-        """Δℓ(action) = ℓ(action, 1) − ℓ(action, 0), in the shape of `actions`."""
+        """Δℓ(action) = ℓ(action, 1) − ℓ(action, 0).
+
+        Args:
+            actions: Of any shape.
+
+        Returns:
+            Values in the shape of ``actions``.
+
+        Raises:
+            ValueError: The loss is for more than two outcomes, or an action is NaN.
+        """
         self._check("binary")
         return self._derivative(_as_actions(actions))
 
     def best_response(self, probs: ArrayLike, *, task: Task | None = None) -> Tensor:
-        """The action of least expected loss at each probability, in the shape of `probs`.
+        """The action of least expected cost at each probability.
 
         Args:
-            task: with "multiclass", `probs` is (N, k) and each row gets one action.
+            probs: Probabilities of outcome 1, of any shape; (N, k) for classes or labels.
+            task: "binary" (the default), "multiclass" or "multilabel".
+
+        Returns:
+            Actions in the shape of ``probs``. For classes, (N,) actions or (N, k) forecasts.
+
+        Raises:
+            ValueError: The loss does not serve the task, ``probs`` are no probabilities, or costs
+                for each row are for another number of rows.
         """
         task = self._check(task)
         if task == "multiclass":
@@ -150,10 +175,15 @@ class Custom(Loss):
             task="multiclass" the classes. An action whose loss is not finite is never chosen.
         best_response: a closed form, mapping probabilities to actions, to replace the search.
 
-    >>> Custom(lambda a, y: (a - y) ** 2).best_response(torch.tensor([0.25]))
-    tensor([0.2500])
-    >>> Custom(lambda a, y: (a - y).abs()).best_response([[0.4, 0.2, 0.4]], task="multiclass")
-    tensor([1])
+    Raises:
+        TypeError: ``function`` cannot be called.
+        ValueError: ``actions`` is empty.
+
+    Example:
+        >>> Custom(lambda a, y: (a - y) ** 2).best_response(torch.tensor([0.25]))
+        tensor([0.2500])
+        >>> Custom(lambda a, y: (a - y).abs()).best_response([[0.4, 0.2, 0.4]], task="multiclass")
+        tensor([1])
     """
 
     _serves_classes = True

@@ -72,11 +72,32 @@ class LossClass(ABC):
         return self._norm
 
     def basis(self, scores: ArrayLike) -> Tensor:
-        """The B basis functions at scores in [0, 1], as (..., B) values in [−1, 1]."""
+        """Evaluate the B basis functions.
+
+        Args:
+            scores: Values in [0, 1], of any shape.
+
+        Returns:
+            (..., B) values in [−1, 1].
+
+        Raises:
+            ValueError: A loss of the class has no basis, as with costs for each row.
+        """
         return self._basis(checks.as_floats(checks.convert(scores, "scores")))
 
     def decompose(self, loss: LossLike) -> Decomposition:
-        """Write the loss's discrete derivative in the basis, or refuse a loss that does not fit."""
+        """Write a loss's discrete derivative as ``offset + basis(scores) @ coefficients``.
+
+        Args:
+            loss: One of `omnitorch.losses`, or a function of (actions, target).
+
+        Returns:
+            An object with ``offset``, ``basis``, (B,) ``coefficients``, their ``norm``, and the
+            largest ``error``. Calling it on scores evaluates the sum.
+
+        Raises:
+            ValueError: The loss is not in the class.
+        """
         curve = _as_loss(loss)._derivative_of_scores
         probes = _grid(_PROBES)
         wanted = _bounded(curve(probes), loss)
@@ -113,7 +134,14 @@ def _bounded(derivative: Tensor, loss: object) -> Tensor:
 
 
 class FiniteLosses(LossClass):
-    """The given losses. The basis is their discrete derivatives, scaled into [−1, 1] if larger."""
+    """The given losses. The basis is their discrete derivatives, scaled into [−1, 1] if larger.
+
+    Args:
+        losses: A list of losses or functions, or a mapping from names to them.
+
+    Raises:
+        ValueError: There is none.
+    """
 
     _kind = "finite"
 
@@ -160,7 +188,14 @@ class GLMLosses(LossClass):
 
 
 class ConvexLipschitzLosses(LossClass):
-    """Convex 1-Lipschitz losses. The basis is relu(score − knot), with knots 2 · epsilon apart."""
+    """Convex 1-Lipschitz losses. The basis is relu(score − knot), with knots 2 · epsilon apart.
+
+    Args:
+        epsilon: How closely the basis spans a loss.
+
+    Raises:
+        ValueError: It is outside [0.001, 1].
+    """
 
     _kind, _norm = "relu", 4.0
     _knots: Tensor
@@ -185,7 +220,14 @@ def _staircase(heights: Tensor) -> tuple[Tensor, float]:
 
 
 class LipschitzLosses(LossClass):
-    """1-Lipschitz losses. The basis is the thresholds at knots epsilon / 2 apart."""
+    """1-Lipschitz losses. The basis is the thresholds at knots epsilon / 2 apart.
+
+    Args:
+        epsilon: How closely the basis spans a loss.
+
+    Raises:
+        ValueError: It is outside [0.001, 1].
+    """
 
     _kind, _norm = "thresholds", 4.0
     _knots: Tensor
@@ -206,6 +248,12 @@ class BoundedVariationLosses(LossClass):
 
     The basis is every threshold. `decompose` picks those that a loss needs for an error of
     `epsilon`; `basis`, which must be finite, gives those at knots `epsilon` apart.
+
+    Args:
+        epsilon: How closely the basis spans a loss.
+
+    Raises:
+        ValueError: It is outside [0.001, 1].
     """
 
     _kind, _norm = "thresholds", 3.0
@@ -248,7 +296,14 @@ def _last_within(curve: _Curve, start: float, height: float, epsilon: float) -> 
 
 
 class ProperLosses(BoundedVariationLosses):
-    """Proper losses with values in [−1, 1]. The basis is every threshold, with norm 2."""
+    """Proper losses with values in [−1, 1]. The basis is every threshold, with norm 2.
+
+    Args:
+        epsilon: How closely the basis spans a loss.
+
+    Raises:
+        ValueError: It is outside [0.001, 1].
+    """
 
     _norm = 2.0
 

@@ -29,13 +29,22 @@ def _per_row(costs: Tensor, like: Tensor) -> Tensor:
 
 
 class CostSensitive(Loss):
-    """Action 1 on outcome 0 costs `false_positive`; action 0 on outcome 1 costs `false_negative`.
+    """A decision of yes (1) or no (0), with a price for each kind of mistake.
 
-    Each cost is a number, or (N,) numbers for N rows. An action between 0 and 1 is the chance of
-    taking action 1.
+    The best response is yes where the probability exceeds ``false_positive / (false_positive +
+    false_negative)``. An action between 0 and 1 is the chance of yes.
 
-    >>> CostSensitive(false_positive=1, false_negative=5).best_response(torch.tensor([0.1, 0.2]))
-    tensor([0., 1.])
+    Args:
+        false_positive: The cost of yes when the outcome is 0: a number, or (N,) for N rows.
+        false_negative: The cost of no when the outcome is 1, in the same forms.
+
+    Raises:
+        ValueError: A cost is negative or not finite, or the two are for different numbers of rows.
+
+    Example:
+        >>> probs = torch.tensor([0.1, 0.2])
+        >>> CostSensitive(false_positive=1, false_negative=5).best_response(probs)
+        tensor([0., 1.])
     """
 
     def __init__(self, false_positive: ArrayLike = 1.0, false_negative: ArrayLike = 1.0) -> None:
@@ -61,16 +70,22 @@ class CostSensitive(Loss):
 
 
 class CostTable(Loss):
-    """Any number of actions: `costs[a][y]` is the cost of action a on outcome y.
+    """Any number of actions, which are the integers 0 to A − 1, and of outcomes.
 
-    `costs` has shape (A, k), or (N, A, k) for N rows. Actions are the integers 0 to A − 1.
+    Args:
+        costs: (A, k), where ``costs[a][y]`` is the cost of action a on outcome y. Or (N, A, k), for
+            N rows with costs of their own.
 
-    >>> approve, review, reject = [0, 10], [1, 1], [4, 0]
-    >>> CostTable([approve, review, reject]).best_response([0.05, 0.5, 0.9])
-    tensor([0, 1, 2])
-    >>> guess_or_abstain = CostTable([[0, 1, 1], [1, 0, 1], [1, 1, 0], [0.3, 0.3, 0.3]])
-    >>> guess_or_abstain.best_response([[0.1, 0.8, 0.1], [0.5, 0.3, 0.2]])
-    tensor([1, 3])
+    Raises:
+        ValueError: The costs have another shape, or are not finite.
+
+    Example:
+        >>> approve, review, reject = [0, 10], [1, 1], [4, 0]
+        >>> CostTable([approve, review, reject]).best_response([0.05, 0.5, 0.9])
+        tensor([0, 1, 2])
+        >>> guess_or_abstain = CostTable([[0, 1, 1], [1, 0, 1], [1, 1, 0], [0.3, 0.3, 0.3]])
+        >>> guess_or_abstain.best_response([[0.1, 0.8, 0.1], [0.5, 0.3, 0.2]])
+        tensor([1, 3])
     """
 
     _serves_classes = True

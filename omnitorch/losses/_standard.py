@@ -51,7 +51,7 @@ class Squared(_ScoringRule):
 
 
 class Absolute(Loss):
-    """|action − y|. The best response is the likelier outcome."""
+    """``|action − y|``. The best response is the likelier outcome."""
 
     def _value(self, actions: Tensor, target: Tensor) -> Tensor:
         return (actions - target).abs()
@@ -90,7 +90,14 @@ class Hinge(Loss):
 
 
 class Log(_ScoringRule):
-    """Log-loss, with the action clipped to [clip, 1 − clip] so that the loss is bounded."""
+    """Log-loss. The best response is p.
+
+    Args:
+        clip: Actions are clipped to [clip, 1 − clip], so that the loss is bounded.
+
+    Raises:
+        ValueError: ``clip`` is not strictly between 0 and 0.5.
+    """
 
     def __init__(self, clip: float = 1e-4) -> None:
         if not 0 < clip < 0.5:
@@ -110,9 +117,15 @@ class Log(_ScoringRule):
 
 
 class VShaped(Loss):
-    """(y − v) · Th_v(action), where Th_v is +1 up to the `threshold` v and −1 above it.
+    """(y − v) · Th_v(action), where Th_v is +1 up to v and −1 above it.
 
     It is proper, and every bounded proper loss is a mixture of these plus a term in y.
+
+    Args:
+        threshold: v.
+
+    Raises:
+        ValueError: It is outside [0, 1].
     """
 
     def __init__(self, threshold: float) -> None:
@@ -146,6 +159,9 @@ class GLM(Loss):
         family: "logistic" (g is softplus), "linear" (t² / 2), "poisson" (exp), or a convex g of
             your own, whose best response is searched on 2,001 points.
         bounds: the least and the greatest action.
+
+    Raises:
+        ValueError: The family is unknown, or the bounds are not finite and increasing.
     """
 
     def __init__(

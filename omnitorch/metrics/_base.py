@@ -185,12 +185,29 @@ class BaseMetric(BytesMetric):
             return self._state()
 
     def compute(self) -> Tensor:
-        """The value over every row seen since the last reset."""
+        """The value over every row seen since the last reset.
+
+        Returns:
+            A float64 scalar, or (k,) values with ``average=None``.
+
+        Raises:
+            ValueError: No row has counted yet.
+        """
         return self._result(self._state())
 
     @uncompiled
     def forward(self, *args: GroupColumns | None, **kwargs: GroupColumns | None) -> Tensor:
-        """Update, and return the value of this batch alone: NaN if none of its rows counts."""
+        """Add a batch, and measure it alone.
+
+        Args:
+            args, kwargs: Those of `update`.
+
+        Returns:
+            The batch's value, or NaN if none of its rows counts.
+
+        Raises:
+            ValueError: As in `update`.
+        """
         if self.dist_sync_on_step or self._is_synced:
             return super().forward(*args, **kwargs)
         # torchmetrics' own forward would copy the whole state on every call.
@@ -212,9 +229,10 @@ class BaseMetric(BytesMetric):
         super().reset()
 
     def error_bound(self) -> float:
-        """How far, at most, `bins` has moved `compute()` from its exact value; 0 without bins.
+        """How far ``bins`` can have moved the value. Call it on every rank, if there are several.
 
-        Under torch.distributed, call it on every rank.
+        Returns:
+            The bound, which is 0 without bins.
         """
         sums = self._state_of_all_ranks().tensors.get("bins")
         if sums is None:

@@ -75,5 +75,13 @@ class BytesMetric(Metric):
     def plot(
         self, val: Tensor | Sequence[Tensor] | None = None, ax: Axes | None = None
     ) -> tuple[Figure, Axes]:
-        """Plot one value or a list of them, by default `compute()`. Returns (figure, axes)."""
+        """Plot values of the metric.
+
+        Args:
+            val: One value or a list of them; by default that of `compute`.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The figure and its axes.
+        """
         return self._plot(val, ax)  # type: ignore[return-value]  # one plot has one Axes

@@ -29,7 +29,14 @@ _RANGES = {"l1_calibration_error": 1.0, "calibration_decision_loss": 2.0}
 
 class PredictionMetric(BaseMetric):
     def update(self, preds: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None) -> None:
-        """Add a batch. A refused batch changes nothing."""
+        """Add a batch of N rows.
+
+        Args:
+            preds, target, weights: As in the metric's function.
+
+        Raises:
+            ValueError: The function would refuse it, or its columns are new. Nothing has changed.
+        """
         with self._reading(preds, target, weights) as rows:
             self._add(rows, self._summarise(rows, [], no_scores(rows)))
 
@@ -53,63 +60,127 @@ class ThresholdCalibrationError(_CalibrationMetric):
     """`functional.threshold_calibration_error` over batches and ranks.
 
     Args:
-        from_logits: `preds` are logits.
-        ignore_index: rows with this target are left out.
-        bins: keep sums in this many bins instead of the rows, so that memory is constant.
-            `error_bound()` then says how far the value can be from the exact one.
-        task: "binary", "multiclass" or "multilabel". The first batch fixes the number of columns.
-        average: "max" or "macro" for the worst or the mean class or label; None for all of them.
-        kwargs: the options of `torchmetrics.Metric`. Every other metric takes all of these.
+        from_logits, ignore_index, bins, task, average, kwargs: As in `ProperCalibrationError`.
 
-    >>> metric = ThresholdCalibrationError()
-    >>> metric.update([0.25], [0])
-    >>> metric.update([0.75], [1])
-    >>> metric.compute().item()
-    0.25
+    Raises:
+        ValueError: An option has none of its allowed values.
+
+    Example:
+        >>> metric = ThresholdCalibrationError()
+        >>> metric.update([0.25], [0])
+        >>> metric.update([0.75], [1])
+        >>> metric.compute().item()
+        0.25
     """
 
     _function = "threshold_calibration_error"
 
 
 class ProperCalibrationError(_CalibrationMetric):
-    """`functional.proper_calibration_error` over batches and ranks."""
+    """`functional.proper_calibration_error` over batches and ranks.
+
+    Every metric class has this one's methods.
+
+    Args:
+        from_logits: Whether ``preds`` are logits.
+        ignore_index: Rows with this target are left out.
+        bins: Keep sums in this many bins instead of the rows, so that memory is constant.
+            `error_bound` then says how far the value can be from the exact one.
+        task: "binary", "multiclass" or "multilabel". The first batch fixes the number of columns.
+        average: "max" or "macro" for the worst or the mean class or label; None for all of them.
+        kwargs: The options of ``torchmetrics.Metric``.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+
+    Example:
+        >>> metric = ProperCalibrationError()
+        >>> metric.update([0.25], [0])
+        >>> metric.update([0.75], [1])
+        >>> metric.compute().item()
+        0.5
+    """
 
     _function = "proper_calibration_error"
 
 
 class SmoothCalibrationError(_CalibrationMetric):
-    """`functional.smooth_calibration_error` over batches and ranks."""
+    """`functional.smooth_calibration_error` over batches and ranks.
+
+    Args:
+        from_logits, ignore_index, bins, task, average, kwargs: As in `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+    """
 
     _function = "smooth_calibration_error"
 
 
 class UCalibrationError(_CalibrationMetric):
-    """`functional.u_calibration_error` over batches and ranks."""
+    """`functional.u_calibration_error` over batches and ranks.
+
+    Args:
+        from_logits, ignore_index, bins, task, average, kwargs: As in `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+    """
 
     _function = "u_calibration_error"
 
 
 class LinfCalibrationError(_CalibrationMetric):
-    """`functional.linf_calibration_error` over batches and ranks."""
+    """`functional.linf_calibration_error` over batches and ranks.
+
+    Args:
+        from_logits, ignore_index, bins, task, average, kwargs: As in `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+    """
 
     _function = "linf_calibration_error"
 
 
 class L1CalibrationError(_CalibrationMetric):
-    """`functional.l1_calibration_error` over batches and ranks."""
+    """`functional.l1_calibration_error` over batches and ranks.
+
+    Args:
+        from_logits, ignore_index, bins, task, average, kwargs: As in `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+    """
 
     _function = "l1_calibration_error"
 
 
 class CalibrationDecisionLoss(_CalibrationMetric):
-    """`functional.calibration_decision_loss` over batches and ranks."""
+    """`functional.calibration_decision_loss` over batches and ranks.
+
+    Args:
+        from_logits, ignore_index, bins, task, average, kwargs: As in `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+    """
 
     _function = "calibration_decision_loss"
 
 
 class TopLabelCalibrationError(_CalibrationMetric):
-    """`functional.top_label_calibration_error` over batches and ranks. It keeps one prediction
-    for each row, however many classes there are."""
+    """`functional.top_label_calibration_error` over batches and ranks.
+
+    It keeps one prediction for each row, however many classes there are.
+
+    Args:
+        task, kind: As in that function.
+        kwargs: The options of `ProperCalibrationError`, except ``average``.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+    """
 
     def __init__(
         self,
@@ -123,14 +194,21 @@ class TopLabelCalibrationError(_CalibrationMetric):
         self._distinguish("top label")
 
     def update(self, preds: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None) -> None:
-        """Add a batch. A refused batch changes nothing."""
         with self._reading(preds, target, weights) as rows:
             top = rows.top_label()
             self._add(top, self._summarise(top, [], no_scores(top)))
 
 
 class WeightedCalibrationError(PredictionMetric):
-    """`functional.weighted_calibration_error` over batches and ranks, in constant memory."""
+    """`functional.weighted_calibration_error` over batches and ranks, in constant memory.
+
+    Args:
+        weight_functions: As in that function.
+        kwargs: The options of `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values.
+    """
 
     def __init__(self, weight_functions: WeightFunctions, **kwargs: Unpack[MetricOptions]) -> None:
         super().__init__(**kwargs)

@@ -29,13 +29,18 @@ class MultiaccuracyError(BaseMetric):
     """`functional.multiaccuracy_error` over batches and ranks.
 
     Args:
-        thresholds: the tests are all thresholds of the given scores. Only then are rows kept;
-            `bins` avoids that, for scores in [0, 1].
+        thresholds: Whether the probes are all thresholds of the given scores. Only then are rows
+            kept; ``bins`` avoids that, for scores in [0, 1].
+        kwargs: The options of `ProperCalibrationError`.
 
-    >>> metric = MultiaccuracyError()
-    >>> metric.update([0.5, 0.5], [0, 1], [[1, 1], [1, -1]])
-    >>> metric.compute().item(), metric.worst_test().name
-    (0.5, 1)
+    Raises:
+        ValueError: An option has none of its allowed values.
+
+    Example:
+        >>> metric = MultiaccuracyError()
+        >>> metric.update([0.5, 0.5], [0, 1], [[1, 1], [1, -1]])
+        >>> metric.compute().item(), metric.worst_test().name
+        (0.5, 1)
     """
 
     def __init__(self, *, thresholds: bool = False, **kwargs: Unpack[MetricOptions]) -> None:
@@ -57,7 +62,14 @@ class MultiaccuracyError(BaseMetric):
         weights: ArrayLike | None = None,
         groups: GroupColumns | None = None,
     ) -> None:
-        """Add a batch. Batches must have the same tests, but may bring new labels in `groups`."""
+        """Add a batch of N rows. It has the same probes as the others, but may bring new groups.
+
+        Args:
+            preds, target, tests, weights, groups: As in the metric's function.
+
+        Raises:
+            ValueError: The function would refuse it, or its columns are new. Nothing has changed.
+        """
         with self._reading(preds, target, weights) as rows:
             if self.thresholds:
                 part = self._summarise(rows, *read_thresholded(rows, tests, groups))
@@ -81,5 +93,9 @@ class MultiaccuracyError(BaseMetric):
         return errors_of(self._worst(part))
 
     def worst_test(self) -> WorstTest:
-        """The test that attains `compute()`. Under torch.distributed, call it on every rank."""
+        """The probe that attains the error. Under torch.distributed, call it on every rank.
+
+        Returns:
+            What `functional.worst_test` gives.
+        """
         return worst_of_outputs(self._worst(self._state_of_all_ranks()), self.task)

@@ -26,7 +26,15 @@ class _LossMetric(BaseMetric):
 
 
 class DecisionOIError(_LossMetric, PredictionMetric):
-    """`functional.decision_oi_error` over batches and ranks."""
+    """`functional.decision_oi_error` over batches and ranks.
+
+    Args:
+        losses: As in that function.
+        kwargs: The options of `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values, or a loss does not serve the task.
+    """
 
     def _plan(self) -> Plan:
         return decision_plan(self.losses, self.task)
@@ -40,21 +48,44 @@ class _CompetitorMetric(_LossMetric):
         competitors: Columns,
         weights: ArrayLike | None = None,
     ) -> None:
-        """Add a batch. A refused batch changes nothing."""
+        """Add a batch of N rows.
+
+        Args:
+            preds, target, competitors, weights: As in the metric's function.
+
+        Raises:
+            ValueError: The function would refuse it, or its columns are new. Nothing has changed.
+        """
         with self._reading(preds, target, weights) as rows:
             names, actions = read_rivals(rows, competitors, self.losses)
             self._add(rows, self._summarise(rows, names, actions))
 
 
 class HypothesisOIError(_CompetitorMetric):
-    """`functional.hypothesis_oi_error` over batches and ranks."""
+    """`functional.hypothesis_oi_error` over batches and ranks.
+
+    Args:
+        losses: As in that function.
+        kwargs: The options of `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values, or a loss does not serve the task.
+    """
 
     def _plan(self) -> Plan:
         return hypothesis_plan(self.losses, self.task)
 
 
 class OmnipredictionRegret(_CompetitorMetric):
-    """`functional.omniprediction_regret` over batches and ranks."""
+    """`functional.omniprediction_regret` over batches and ranks.
+
+    Args:
+        losses: As in that function.
+        kwargs: The options of `ProperCalibrationError`.
+
+    Raises:
+        ValueError: An option has none of its allowed values, or a loss does not serve the task.
+    """
 
     plot_lower_bound = None
 

@@ -32,11 +32,12 @@ def boost(
     """Add the function that correlates most with the residuals, until none does.
 
     Each step tests the groups, the hypotheses and the calibration in that order, and corrects the
-    first violation. The arguments that are not listed are those of `omnitorch.fit`.
+    first violation.
 
     Args:
         model: Where to start, or None for 1/2. Its logit is also one more feature unless the class
             is `Finite`.
+        data, output, features, groups, losses, weights, scores, seed: As in `omnitorch.fit`.
         hypotheses: Any class, by default `Stumps`.
         epsilon: The multiaccuracy and threshold calibration error to reach.
         calibration_test: The exact ``"weak_learner"`` for thresholds of the prediction, or the
@@ -51,6 +52,14 @@ def boost(
         A deterministic predictor. Its ``summary`` has ``steps``, ``oracle_calls``, the ``rows``
         tested and ``stop_reason``: ``"converged"`` when no test finds a violation, or else
         ``"max_steps"`` or ``"out_of_rows"``.
+
+    Raises:
+        ValueError: An option is out of range, or the rows are too few or unusable as in `fit`.
+
+    Example:
+        >>> x = torch.linspace(0, 1, 200)[:, None]
+        >>> boost(None, (x, x[:, 0] > 0.5), epsilon=0.1).summary["stop_reason"]
+        'converged'
     """
     if not 0 < epsilon <= 1:
         raise ValueError(f"epsilon must lie in (0, 1], got {epsilon!r}")

@@ -32,6 +32,10 @@ class MultiplicativeWeights(WeakLearner, tag="multiplicative_weights"):
         horizon: The number of rounds, for the paper's fixed step size. By default it is unknown.
         thresholds: As in `omnitorch.OnlineOmnipredictor`.
 
+    Raises:
+        ValueError: ``horizon`` is not a positive whole number, or ``thresholds`` does not suit
+            ``losses``.
+
     Example:
         >>> learner = MultiplicativeWeights()
         >>> for _ in range(50):

@@ -10,11 +10,19 @@ from omnitorch.typing import ArrayLike, Features, Groups, Hypotheses, Losses
 
 
 class OnlineMultiaccuracy(OnlineOmnipredictor, tag="online_multiaccuracy"):
-    """Multiaccuracy without calibration: predict 1 where the weighted tests are positive, else 0.
+    """Multiaccuracy without calibration: predict 1 where the weighted probes are positive, else 0.
 
     It is APCAL on the grid {0, 1} without thresholds, so nothing is drawn at random. A `Finite`
-    class gives Algorithm 8. A ``learner`` or a neural class gives Algorithm 9. The arguments and
-    methods are those of `OnlineOmnipredictor`.
+    class gives Algorithm 8. A ``learner`` or a neural class gives Algorithm 9. The methods are
+    those of `omnitorch.OnlineOmnipredictor`.
+
+    Args:
+        hypotheses, features, groups, losses, learner, horizon, seed, thresholds: As in
+            `omnitorch.OnlineOmnipredictor`.
+
+    Raises:
+        ValueError: An option is out of range, or conflicts with another.
+        TypeError: The hypothesis class cannot learn online.
     """
 
     def __init__(

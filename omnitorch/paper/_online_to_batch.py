@@ -34,10 +34,11 @@ def online_to_batch(
     """Play online omniprediction once through the rows, and mix all of its predictors.
 
     The weak learner is multiplicative weights over a cover of the class, built from the sample's
-    features. There is no anchor. The arguments that are not listed are those of `omnitorch.fit`.
+    features. There is no anchor.
 
     Args:
         model: None, or a base model, whose logit is one more feature for `Stumps`.
+        data, output, features, groups, losses, weights, scores, seed: As in `omnitorch.fit`.
         hypotheses: `Stumps` (the default) or `Finite`.
         rounds: The most rounds. By default, as many as the rows allow.
         rows_per_round: The paper has 1. With more, a round's payoff is their mean.
@@ -52,6 +53,10 @@ def online_to_batch(
     Returns:
         A predictor whose ``sample`` is the mixture and whose call is the mixture's mean. Its
         ``summary`` has ``rounds``, ``members`` and ``cover``, the number of functions.
+
+    Raises:
+        ValueError: An option is out of range, or the rows are too few or unusable as in `fit`.
+        TypeError: The class is neither `Stumps` nor `Finite`.
     """
     if not (hypotheses is None or isinstance(hypotheses, Finite | Stumps)):
         raise TypeError(

@@ -41,10 +41,11 @@ def oracle_efficient(
 
     There is no anchor. The DOWAL follows the regularised leader with η = 1 / √T, solves each round
     by Frank-Wolfe towards a duality gap of η, and plays the mean of T ln(T / 0.05) atoms drawn from
-    the solution. The arguments that are not listed are those of `online_to_batch`.
+    the solution.
 
     Args:
         model: None, or a base model, whose logit is one more feature unless the class is `Finite`.
+        data, output, features, groups, losses, weights, scores, seed: As in `omnitorch.fit`.
         hypotheses: Any class, by default `Stumps`.
         rounds: The most rounds T. Each half has T · rows_per_round rows, and the rest are unused.
         rows_per_round: By default 1 if ``printed``. Otherwise enough to spread the rows over
@@ -55,6 +56,7 @@ def oracle_efficient(
             follows the solution from round to round without aiming for the gap.
         steps: Frank-Wolfe's steps: the paper's 2 / (t + 1), or fully corrective ones, which reach
             the gap in far fewer calls.
+        max_members, grid_size: As in `online_to_batch`.
         printed: True is the algorithm that the proof covers. False mixes only the last half of the
             rounds, adapts APCAL's step size to its payoffs and halves the default grid, which gives
             a far better mean. By default it is True only with ``calls_per_round=None``.
@@ -63,6 +65,9 @@ def oracle_efficient(
         A predictor whose ``sample`` is the mixture and whose call is the mixture's mean. Its
         ``summary`` has ``rounds``, ``members``, ``oracle_calls`` and ``unconverged_rounds``, which
         counts those whose last measured gap was above η. The paper's bound needs that to be 0.
+
+    Raises:
+        ValueError: An option is out of range, or the rows are too few or unusable as in `fit`.
     """
     if steps not in ("fixed", "corrective"):
         raise ValueError(f'steps must be "fixed" or "corrective", got {steps!r}')

@@ -19,8 +19,13 @@ from omnitorch.typing import ArrayLike, LossLike
 class ProperCalibrator(OnlineOmnipredictor, tag="proper_calibrator"):
     """Properly calibrated forecasts of any sequence of outcomes, without features (Algorithm 1).
 
-    It is APCAL with thresholds alone. The arguments and methods are those of
-    `OnlineOmnipredictor`, with a number of rows, 1 by default, in place of ``x``.
+    It is APCAL with thresholds alone. Its methods take a number of rows in place of ``x``.
+
+    Args:
+        horizon, grid_size, seed: As in `omnitorch.OnlineOmnipredictor`.
+
+    Raises:
+        ValueError: An option is out of range.
 
     Example:
         >>> forecaster = ProperCalibrator()
@@ -44,20 +49,63 @@ class ProperCalibrator(OnlineOmnipredictor, tag="proper_calibrator"):
         return paper_game(horizon, grid_size, learners=0, tests=0)
 
     def forward(self, rows: int = 1) -> Tensor:  # type: ignore[override]
+        """The mean of the next draw, for so many rows.
+
+        Args:
+            rows: How many.
+
+        Returns:
+            (rows,) equal probabilities.
+
+        Raises:
+            ValueError: ``rows`` is not a positive whole number.
+        """
         return super().forward(_featureless(rows))
 
     def sample(  # type: ignore[override]
         self, rows: int = 1, generator: torch.Generator | None = None
     ) -> Tensor:
+        """Independent draws, to act on.
+
+        Args:
+            rows: How many.
+            generator: By default the forecaster's own.
+
+        Returns:
+            (rows,) probabilities.
+
+        Raises:
+            ValueError: ``rows`` is not a positive whole number.
+        """
         return super().sample(_featureless(rows), generator)
 
     def update(  # type: ignore[override]
         self, preds: ArrayLike, target: ArrayLike, *, weights: ArrayLike | None = None
     ) -> None:
+        """Learn from outcomes.
+
+        Args:
+            preds, target, weights: As in `omnitorch.OnlineOmnipredictor.update`.
+
+        Raises:
+            ValueError: A value is out of range, or the lengths differ. Nothing has changed.
+        """
         preds = checks.as_column(preds, "preds")
         super().update(torch.zeros(len(preds), 0), preds, target, weights=weights)
 
     def decide(self, loss: LossLike, rows: int = 1) -> Tensor:  # type: ignore[override]
+        """The best response to the mean, for so many rows.
+
+        Args:
+            rows: How many.
+            loss: One of `omnitorch.losses`, or a callable ``loss(actions, target)``.
+
+        Returns:
+            (rows,) actions.
+
+        Raises:
+            ValueError: ``rows`` is not a positive whole number.
+        """
         return _as_loss(loss).best_response(self(rows))
 
 

@@ -43,6 +43,9 @@ def rademacher_complexity(
     Returns:
         ``value`` and its ``standard_error``.
 
+    Raises:
+        ValueError: There are no rows, or fewer than 2 draws.
+
     Example:
         >>> from omnitorch.hypotheses import Stumps
         >>> rademacher_complexity(Stumps(), [[0.0], [1.0]])  # stumps fit any signs on two points

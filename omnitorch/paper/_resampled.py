@@ -20,6 +20,10 @@ class Resampled(WeakLearner, tag="resampled_learner"):
         learner: A randomized learner. It is copied.
         draws: k.
         seed: Fixes the draws.
+
+    Raises:
+        TypeError: A learner is no `WeakLearner`.
+        ValueError: ``draws`` is not a positive whole number.
     """
 
     def __init__(self, learner: WeakLearner, draws: int, *, seed: int = 0) -> None:

@@ -17,6 +17,9 @@ class Signed(WeakLearner, tag="signed_learner"):
     Args:
         positive: A learner for C. It is copied.
         negative: Another. By default a second copy of the first.
+
+    Raises:
+        TypeError: A learner is no `WeakLearner`.
     """
 
     def __init__(self, positive: WeakLearner, negative: WeakLearner | None = None) -> None:

@@ -12,7 +12,7 @@ from omnitorch._audit.biases import worst_groups
 from omnitorch._audit.bounds import regret_bound
 from omnitorch._audit.comparisons import Ledger
 from omnitorch._audit.conditions import partitions
-from omnitorch._audit.findings import SignificanceTests, measured
+from omnitorch._audit.findings import Checks, measured
 from omnitorch._audit.intervals import score_margin
 from omnitorch._audit.sample import read_sample
 from omnitorch._audit.subgroups import find_subgroups
@@ -28,7 +28,7 @@ def sample_of(population, probs):
     return points, read_sample(*given, task=options["task"])
 
 
-class Coarse(SignificanceTests):
+class Coarse(Checks):
     cells = 16
 
 

@@ -44,7 +44,7 @@ def test_the_short_help_of_fit_names_real_options():
         ("predict none.safetensors x.csv", "none.safetensors does not exist"),
         ("predict p x.csv --cost 5", "FP:FN"),
         ("predict p x.csv --cost 1:-5", "0 or more"),
-        ("fit", "data.path"),
+        ("fit --data.target y", "data.path"),
         ("fit --config none.yaml", "none.yaml does not exist"),
         ("demo --output no/such/folder", "does not exist"),
     ],

@@ -114,7 +114,7 @@ def test_the_summary_agrees_with_the_rows():
     assert found["rows"] == 8000
     assert found["log_loss_before"] == pytest.approx(float(before), abs=1e-5)
     assert found["log_loss_after"] == pytest.approx(float(after), abs=0.03)
-    assert list(found["added"]) == ["anchor", "direct tests", "MLP", "Trees"]
+    assert list(found["added"]) == ["rescaling", "single features", "MLP", "Trees"]
     assert sum(found["added"].values()) == pytest.approx(before - found["log_loss_after"], abs=1e-5)
     assert set(list(found["features"])[:3]) == {"x[1]", "x[2]", "x[3]"}
     found["added"].clear()

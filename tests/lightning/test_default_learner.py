@@ -33,7 +33,7 @@ def test_a_trainer_gives_the_predictor_of_fit_and_rests_a_spent_network(max_epoc
     monkeypatch.setattr(NeuralOracle, "loss", lambda *given: steps.append(1) or loss(*given))
     omni = under_a_trainer(max_epochs=max_epochs)
     assert torch.equal(omni(SHOPS), expected(SHOPS)) and omni.summary == expected.summary
-    assert all(gain > 0 for name, gain in omni.summary["added"].items() if name != "anchor")
+    assert all(gain > 0 for name, gain in omni.summary["added"].items() if name != "rescaling")
     assert len(steps) == STEPS * omni.summary["epochs"] < 5 * STEPS
 
 

@@ -11,6 +11,7 @@ import omnitorch as ot
 from omnitorch._core import Ranks
 from omnitorch._predictor import ModelAdapter, read_rows
 from tests.frames.cases import assert_same, native, patients
+from tests.ranks import on_two_ranks
 
 from .cases import (
     SHOPS,
@@ -28,7 +29,6 @@ from .cases import (
     small,
     trainer,
 )
-from .ranks import on_two_ranks
 
 DDP = {"strategy": "ddp", "devices": 2}
 FRAME, OUTCOMES, _ = patients(400)

@@ -11,9 +11,9 @@ import omnitorch as ot
 from omnitorch._core import Ranks
 from omnitorch._predictor import ModelAdapter, read_rows
 from tests.problems import ANIMALS, animals, tilted
+from tests.ranks import on_two_ranks
 
 from .cases import Theirs, fitted, small, trainer
-from .ranks import on_two_ranks
 
 X, Y, LABELS = animals(600)
 TEST_X, TEST_Y, TEST_LABELS = animals(500, seed=1)

@@ -1,16 +1,11 @@
 """Two gloo ranks on loopback agree with one process, also when one of them has no rows."""
 
-import json
-import os
-import warnings
-
 import pytest
-import torch.distributed as dist
-import torch.multiprocessing as mp
 from torchmetrics.wrappers import Running
 
 from omnitorch import functional as F
 from omnitorch import metrics as M
+from tests.ranks import on_two_ranks
 
 from .cases import CASES, outputs, rows
 
@@ -35,9 +30,6 @@ def of_classes(rank):
 
 
 def work(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
-    warnings.simplefilter("ignore")  # the empty rank computes without an update
-    dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
     values = []
     for case, bins, cut in SETTINGS:
         metric, shard = case.metric(bins=bins), rows(50).tensor_split([cut])[rank]
@@ -49,18 +41,12 @@ def work(rank, folder):
     with pytest.raises(ValueError, match="no rows"):
         labelled.compute()
     labelled.update([0.5], [rank], weights=[1 + 2 * rank], groups={"rank": [rank]})
-    (folder / f"{rank}.json").write_text(
-        json.dumps([values, labelled.worst_test(), [*of_classes(rank)]])
-    )
-    dist.barrier()  # torch 2.6 can deadlock if it closes a group straight after an exchange
-    dist.destroy_process_group()
+    return values, list(labelled.worst_test()), [*of_classes(rank)]
 
 
 def test_every_rank_gets_the_value_of_all_rows(tmp_path):
-    mp.spawn(work, (tmp_path,), nprocs=2)
     expected = [case(rows(50)).item() for case, _, _ in SETTINGS]
-    for rank in range(2):
-        values, worst, classes = json.loads((tmp_path / f"{rank}.json").read_text())
+    for values, worst, classes in on_two_ranks(work, tmp_path):
         assert values == pytest.approx(expected, abs=1e-12)
         assert worst == ["rank=1", 0.375, 0.375, None]
         proper = pytest.approx(F.proper_calibration_error(P, Y, **EACH).tolist())
