@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST ?= .venv-oldest
-INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+# Twice quiet leaves out pip's warnings, and keeps its errors.
+INSTALL := install --quiet --quiet --disable-pip-version-check --constraint
 
-.PHONY: demo test test-install test-oldest bench
+.PHONY: demo test test-install test-oldest docs bench
 
 demo: .venv/.core
-	$(BIN)/omnitorch demo
+	@$(BIN)/omnitorch demo
 
 test: .venv/.test
 	$(BIN)/ruff check .
@@ -22,19 +23,25 @@ test-install: .venv/.test
 test-oldest: $(OLDEST)/.test
 	$(OLDEST)/bin/python -m pytest -q $(PYTEST)
 
+docs: .venv/.docs
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
+	@echo "Open site/index.html"
+
 # TABLES=folder runs on every table in that folder instead of the bundled Adult table.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.peers $(if $(TABLES),--tables $(TABLES))
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -m venv .venv
 
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) .
-	touch $@
+	@echo "Installing omnitorch into .venv, which can take a few minutes"
+	@$(BIN)/pip $(INSTALL) constraints.txt --editable .
+	@touch $@
 
-.venv/.test .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) '.[$*]'
+.venv/.test .venv/.docs .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip $(INSTALL) constraints.txt --editable '.[$*]'
 	touch $@
 
 $(OLDEST)/bin/pip:
@@ -42,5 +49,5 @@ $(OLDEST)/bin/pip:
 
 $(OLDEST)/.test: pyproject.toml | $(OLDEST)/bin/pip
 	$(OLDEST)/bin/python tests/oldest.py > $(OLDEST)/constraints.txt
-	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/constraints.txt --editable '.[test]'
+	$(OLDEST)/bin/pip $(INSTALL) $(OLDEST)/constraints.txt --editable '.[test]'
 	touch $@

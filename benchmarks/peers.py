@@ -62,6 +62,8 @@ def main() -> None:
     print(summary.report(results))
     if {summary.OURS, summary.STACK} <= set(arguments.methods):
         summary.plot(results).savefig(arguments.out / "peers.png", dpi=130)
+    if "base model" in arguments.methods:
+        summary.plot_costs(results).savefig(arguments.out / "costs.png", dpi=120)
 
 
 if __name__ == "__main__":

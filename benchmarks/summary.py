@@ -1,4 +1,4 @@
-"""The comparison's tables, in Markdown, and its plot. A case's figure is a mean over seeds."""
+"""The comparison's tables, in Markdown, and its plots. A case's figure is a mean over seeds."""
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -8,6 +8,12 @@ _PLOTTED = {
     "quadratic scaling": ("#999999", "s"),
     "MCGrad": ("#e69f00", "^"),
     OURS: ("#0072b2", "o"),
+}
+_COSTED = {
+    "base model": ("the model", "black", "--"),
+    "quadratic scaling": ("the model, calibrated", "#999999", "s-"),
+    SPECIALISTS: ("specialists: a LightGBM trained for each ratio", "#e69f00", "^-"),
+    OURS: ("omnitorch, fitted once", "#0072b2", "o-"),
 }
 
 
@@ -49,10 +55,14 @@ def against_the_stack(results: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(figures).map("{:+.4f}".format).assign(**{"cases lower": lower})
 
 
+def costs_by_case(results: pd.DataFrame) -> pd.DataFrame:
+    names = [name for name in results if name.startswith("cost ")]
+    return results.groupby(["method", "case"])[names].mean()
+
+
 def decisions(results: pd.DataFrame) -> pd.DataFrame:
     """Our cost above each rival's, over the cases and the cost ratios."""
-    names = [name for name in results if name.startswith("cost ")]
-    costs = results.groupby(["method", "case"])[names].mean()
+    costs = costs_by_case(results)
     rows = {}
     for rival in [name for name in (STACK, SPECIALISTS) if name in costs.index]:
         gaps = (costs.loc[OURS] - costs.loc[rival]).stack()
@@ -87,4 +97,31 @@ def plot(results: pd.DataFrame, limit: float = 0.03) -> Figure:
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel(f"test log-loss minus the stack's (left is better; marks stop at {limit})")
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def plot_costs(results: pd.DataFrame) -> Figure:
+    """The mean cost over the cases at each cost ratio, as a share of the base model's."""
+    costs = costs_by_case(results).groupby("method").mean()
+    alarms = costs.columns.str.removeprefix("cost ").astype(float)
+    figure = Figure(figsize=(7.6, 3.7), layout="constrained")
+    axes = figure.subplots()
+    for method, (label, color, style) in _COSTED.items():
+        if method in costs.index:
+            shares = costs.loc[method] / costs.loc["base model"]
+            axes.plot((1 - alarms) / alarms, shares, style, color=color, label=label, ms=5)
+    axes.set_xscale("log")
+    axes.set_xticks(
+        [1 / 9, 1 / 4, 1, 4, 9, 19], ["1 : 9", "1 : 4", "1 : 1", "4 : 1", "9 : 1", "19 : 1"]
+    )
+    axes.minorticks_off()
+    axes.locator_params("y", steps=[1, 2, 5, 10])
+    axes.yaxis.set_major_formatter("{x:.0%}")
+    axes.set(
+        xlabel="cost of a miss : cost of a false alarm",
+        ylabel="cost of decisions (lower is better)",
+    )
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure

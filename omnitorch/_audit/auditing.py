@@ -68,25 +68,27 @@ def audit(
     `ids` says which belong together.
 
     Args:
-        preds: probabilities, or logits with `from_logits`: (N,), or (N, k) for classes or labels.
-        target: the outcomes, as `fit` takes them. Rows whose target is `ignore_index` are left out.
+        preds: Probabilities, or logits with `from_logits`: (N,), or (N, k) for classes or labels.
+        target: The outcomes, as `fit` takes them.
         task: "binary", "multiclass" or "multilabel". Each class is checked against the rest.
-        classes: a name for each column of `preds`.
+        classes: A name for each column of `preds`.
         features: (N, ...) numbers or a frame, in which to search for biased subgroups, and on which
             an auditor is trained.
-        groups: names of columns of `features`; an (N, K) matrix of memberships; a frame, or a
+        groups: Names of columns of `features`; an (N, K) matrix of memberships; a frame, or a
             mapping from names to boolean masks or to columns of labels; or a callable that gives
             one of those from `features`. Continuous columns are cut into bands.
-        competitors: other models' probabilities, each shaped like `preds`: one, a list, or a
+        competitors: Other models' probabilities, each shaped like `preds`: one, a list, or a
             mapping from names. For a binary outcome, also the columns of a matrix or a frame.
-        losses: one, a list or a mapping from names. Each model's best responses are costed.
-        weights: sampling weights. A row is one outcome however heavy, so their scale is immaterial.
+        losses: One, a list or a mapping from names. Each model's best responses are costed.
+        weights: Sampling weights. A row is one outcome however heavy, so their scale is immaterial.
             They may depend on the outcome.
-        ids: who or what each row is about, or the name of that column of `features`.
-        hypotheses: the auditor's class; by default `hypotheses.MLP()`.
-        weight_functions: those of `functional.weighted_calibration_error`.
-        confidence: of the bounds; the checks are at level 1 − confidence.
-        seed: of the simulated outcomes and the auditor.
+        ids: Who or what each row is about, or the name of that column of `features`.
+        hypotheses: The auditor's class; by default `hypotheses.MLP()`.
+        weight_functions: Those of `functional.weighted_calibration_error`.
+        from_logits: Whether `preds` are logits. Competitors are always probabilities.
+        ignore_index: Rows with this target are left out.
+        confidence: The level of the bounds; the checks are at level 1 − confidence.
+        seed: Fixes the simulated outcomes and the auditor.
 
     Returns:
         A `Report`.

@@ -76,7 +76,7 @@ class Predictor(Stored, tag="predictor"):
 
     @property
     def task(self) -> Task:
-        """What it was fitted for: "binary", "multiclass" or "multilabel"."""
+        """What it was fitted for, which is "binary", "multiclass" or "multilabel"."""
         return self.viewer.task
 
     @property

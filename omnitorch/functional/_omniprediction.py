@@ -65,7 +65,8 @@ def decision_oi_error(
         ValueError: As in `proper_calibration_error`; or a loss does not serve the task.
 
     Example:
-        >>> decision_oi_error([0.25, 0.75], [0, 1], ls.Squared()).item()
+        >>> from omnitorch.losses import Squared
+        >>> decision_oi_error([0.25, 0.75], [0, 1], Squared()).item()
         0.125
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
@@ -108,7 +109,8 @@ def hypothesis_oi_error(
             competitors' actions.
 
     Example:
-        >>> hypothesis_oi_error([0.5, 0.5], [0, 1], [0.0, 1.0], ls.Squared()).item()
+        >>> from omnitorch.losses import Squared
+        >>> hypothesis_oi_error([0.5, 0.5], [0, 1], [0.0, 1.0], Squared()).item()
         0.5
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)
@@ -148,7 +150,8 @@ def omniprediction_regret(
             competitors' actions.
 
     Example:
-        >>> omniprediction_regret([0.5, 0.5], [0, 1], [0.0, 1.0], ls.Squared()).item()
+        >>> from omnitorch.losses import Squared
+        >>> omniprediction_regret([0.5, 0.5], [0, 1], [0.0, 1.0], Squared()).item()
         0.25
     """
     rows = read_predictions(preds, target, weights, from_logits, ignore_index, task=task)

@@ -169,11 +169,11 @@ class Custom(Loss):
     """Any function of (actions, target). A bare callable, given as a loss, is wrapped in this.
 
     Args:
-        function: gives one loss per row. It may close over per-row costs. One that handles only
+        function: Gives one loss per row. It may close over per-row costs. One that handles only
             single numbers, or averages over rows, also works, but is called row by row.
-        actions: the actions to choose from; by default 2,001 evenly spaced ones in [0, 1], or for
+        actions: The actions to choose from; by default 2,001 evenly spaced ones in [0, 1], or for
             task="multiclass" the classes. An action whose loss is not finite is never chosen.
-        best_response: a closed form, mapping probabilities to actions, to replace the search.
+        best_response: A closed form, mapping probabilities to actions, to replace the search.
 
     Raises:
         TypeError: ``function`` cannot be called.

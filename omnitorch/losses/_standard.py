@@ -158,7 +158,7 @@ class GLM(Loss):
     Args:
         family: "logistic" (g is softplus), "linear" (t² / 2), "poisson" (exp), or a convex g of
             your own, whose best response is searched on 2,001 points.
-        bounds: the least and the greatest action.
+        bounds: The least and the greatest action.
 
     Raises:
         ValueError: The family is unknown, or the bounds are not finite and increasing.
