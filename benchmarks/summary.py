@@ -109,16 +109,15 @@ def plot_costs(results: pd.DataFrame) -> Figure:
     for method, (label, color, style) in _COSTED.items():
         if method in costs.index:
             shares = costs.loc[method] / costs.loc["base model"]
-            axes.plot((1 - alarms) / alarms, shares, style, color=color, label=label, ms=5)
+            axes.plot(alarms / (1 - alarms), shares, style, color=color, label=label, ms=5)
     axes.set_xscale("log")
-    axes.set_xticks(
-        [1 / 9, 1 / 4, 1, 4, 9, 19], ["1 : 9", "1 : 4", "1 : 1", "4 : 1", "9 : 1", "19 : 1"]
-    )
+    ticks = (1, 19), (1, 9), (1, 4), (1, 1), (4, 1), (9, 1)
+    axes.set_xticks([a / b for a, b in ticks], [f"{a} : {b}" for a, b in ticks])
     axes.minorticks_off()
     axes.locator_params("y", steps=[1, 2, 5, 10])
     axes.yaxis.set_major_formatter("{x:.0%}")
     axes.set(
-        xlabel="cost of a miss : cost of a false alarm",
+        xlabel="cost of a false positive : cost of a false negative",
         ylabel="cost of decisions (lower is better)",
     )
     axes.grid(alpha=0.25)

@@ -7,6 +7,7 @@ import re
 import shutil
 from pathlib import Path
 
+from docutils import nodes
 from sphinx.util.nodes import make_refnode
 
 import omnitorch
@@ -21,6 +22,7 @@ default_role = "py:obj"
 autodoc_typehints = "none"  # an alias would be spelt out as a long union
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
+napoleon_attr_annotations = False  # they would name private types
 napoleon_use_ivar, napoleon_use_param = True, False
 toc_object_entries_show_parents = "hide"
 
@@ -58,6 +60,13 @@ def _link_across_modules(app, environment, node, text):
     return make_refnode(app.builder, node["refdoc"], target.docname, target.node_id, text)
 
 
+def _drop_expansions(app, tree):
+    """Of an alias whose members are imported late, which would show how that is done."""
+    for paragraph in list(tree.findall(nodes.paragraph)):
+        if "resolve_name(" in paragraph.astext():
+            paragraph.parent.remove(paragraph)
+
+
 def _add_index(app, error):
     if error is None:
         shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
@@ -65,5 +74,6 @@ def _add_index(app, error):
 
 def setup(app):
     app.connect("source-read", _add_navigation)
+    app.connect("doctree-read", _drop_expansions)
     app.connect("missing-reference", _link_across_modules)
     app.connect("build-finished", _add_index)

@@ -41,7 +41,7 @@ def load(
         >>> omni = ot.fit(None, (x, x[:, 0] > 0), max_epochs=0)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     omni.save(f"{folder}/omni.safetensors")
-        ...     load(f"{folder}/omni.safetensors")(x).equal(omni(x))
+        ...     ot.load(f"{folder}/omni.safetensors")(x).equal(omni(x))
         True
     """
     if hypotheses is not None:

@@ -87,7 +87,7 @@ Inputs: TypeAlias = ArrayLike | Sequence[object] | Mapping[str, Any]
 
 # A LightningCLI config is read as the first member of a union that fits it, so order matters.
 Data: TypeAlias = Dataset | LightningDataModule | Mapping[str, Any] | Iterable[Any]
-"""Labelled rows: ``(x, y)``, a dict of columns, a Dataset, a DataLoader or any iterable."""
+"""Labelled rows, as ``(x, y)``, a dict of columns, a Dataset, a DataLoader or any iterable."""
 
 Model: TypeAlias = RowFunction | _Classifier
 """A base model, which gives each row a score, or one for each class or label."""
@@ -105,17 +105,17 @@ Classes: TypeAlias = Sequence[ClassName] | SupportsArray
 """A name for each of a model's columns, in their order."""
 
 Features: TypeAlias = str | RowFunction
-"""What the hypotheses see: the name of a submodule of the model, or a function of the batch."""
+"""What the hypotheses see, as the name of a submodule of the model, or a function of the batch."""
 
 Groups: TypeAlias = RowFunction | str | Sequence[str] | SupportsArray | Mapping[str, object]
-"""What must come out unbiased: a frame's columns, or a function from the batch to [−1, 1]."""
+"""What must come out unbiased, as a frame's columns or a function from the batch to [−1, 1]."""
 
 Ids: TypeAlias = str | ArrayLike | Sequence[Hashable]
-"""Who or what each row is about: a value for each row, or the name of a column or of a key."""
+"""Who or what each row is about, as a value for each row, or the name of a column or of a key."""
 
 _OneClass: TypeAlias = HypothesisClass | Callable[..., nn.Module]
 Hypotheses: TypeAlias = _OneClass | Sequence[_OneClass]
-"""One of `omnitorch.hypotheses`, a function that builds a network, or a list: their union."""
+"""One of `omnitorch.hypotheses`, a function that builds a network, or a list for their union."""
 
 LossLike: TypeAlias = Loss | Callable[[Tensor, Tensor], Any]
 """One of `omnitorch.losses`, or a function of (actions, target)."""

@@ -2,6 +2,7 @@
 
 from omnitorch._audit.auditing import audit
 from omnitorch._audit.comparisons import compare
+from omnitorch._audit.features import for_rules
 from omnitorch._audit.formatting import format_interval, format_number, format_signed, format_table
 from omnitorch._audit.report import Report, as_page
 from omnitorch._audit.tables import side_by_side
@@ -11,6 +12,7 @@ __all__ = [
     "as_page",
     "audit",
     "compare",
+    "for_rules",
     "format_interval",
     "format_number",
     "format_signed",

@@ -65,7 +65,7 @@ def audit(
     """Check predictions for miscalibration, find whom they are biased for, and compare them.
 
     The rows must not have been used to train or fit the predictor. They must be independent, unless
-    `ids` says which belong together.
+    ``ids`` says which belong together.
 
     Args:
         preds: Probabilities, or logits with `from_logits`: (N,), or (N, k) for classes or labels.
@@ -98,7 +98,8 @@ def audit(
             lengths differ, or there are too few rows for ``features``.
 
     Example:
-        >>> report = audit([0.2, 0.8] * 200, [0, 1] * 200)
+        >>> import omnitorch as ot
+        >>> report = ot.audit([0.2, 0.8] * 200, [0, 1] * 200)
         >>> report.significant, round(report.to_dict()["proper_calibration_error"], 3)
         (True, 0.4)
     """

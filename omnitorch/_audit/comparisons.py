@@ -131,7 +131,9 @@ class Ledger:
         def gaps(labels: Tensor) -> Tensor:
             return first(labels) - second(labels)
 
-        sample, imagined = self.sample, map(gaps, self._imagined(likely.probs))
+        sample = self.sample
+        outcomes = self._imagined(sample.as_sampled(likely.probs))
+        imagined = ((gaps(labels), sample.mass_if(labels)) for labels in outcomes)
         return interval(gaps(sample.labels), imagined, sample.mass, sample.units, self.level)
 
     def _uniform(self, shape: tuple[int, ...]) -> Tensor:

@@ -1,7 +1,8 @@
 """The conditions that the search for subgroups may put on each of the user's columns."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context
 from functools import cached_property
 from typing import Any
@@ -10,14 +11,13 @@ import numpy as np
 from torch import Tensor
 
 from omnitorch._audit.records import Condition
-from omnitorch._core import checks
-from omnitorch._frames import MISSING, EncodedFrame, Number, Scaled
+from omnitorch._core import checks, thinned
+from omnitorch._frames import DATE, MISSING, Calendar, EncodedFrame, Number, Scaled
 
 _DECILES, _CUTS = 9, 19
 _FINE_CUT = 0.25  # the prior of a cut between two deciles, beside that of a decile
 _LIKELIEST_SHARE = 0.1
 _MOST_LEVELS = 100
-_SAMPLE_ROWS = 2**14  # from which a column's cuts are chosen
 _ROUNDING_SHARE = 0.005  # of the rows may cross a cut for the sake of a rounder number
 _FLOAT_DIGITS, _SCALED_DIGITS = 17, 4
 _PLAIN_LENGTH = 12  # of a number that is written as it is
@@ -68,9 +68,20 @@ def _partitions(features: Tensor | EncodedFrame) -> Iterator[Partition]:
     encoder = features.encoder
     fields = [(own, title) for own in encoder.numbers for title in own.titles]
     for (own, title), values in zip(fields, features.numbers.numpy().T, strict=True):
-        yield _of_numbers(title, _as_written(own, values))
+        column = _of_numbers(title, _as_written(own, values))
+        is_date = isinstance(own, Calendar) and title.endswith(f"({DATE})")
+        yield _in_dates(own.name, column) if is_date else column
     for category, codes in zip(encoder.categories, features.codes.numpy().T, strict=True):
         yield _of_levels(category.name, codes, category.levels)
+
+
+def _in_dates(name: str, days: Partition) -> Partition:
+    def dated(condition: Condition) -> Condition:
+        day = condition.value
+        written = None if day is None else str(np.datetime64(math.floor(float(day)), "D"))
+        return Condition(name, condition.operator, written)
+
+    return replace(days, conditions=list(map(dated, days.conditions)))
 
 
 def _as_written(field: Any, values: np.ndarray) -> np.ndarray:
@@ -104,7 +115,7 @@ def _of_numbers(name: str, values: np.ndarray) -> Partition:
     values = np.ascontiguousarray(values, values.dtype if values.dtype.kind == "f" else np.float64)
     gaps = np.isnan(values)
     present = values[~gaps] if gaps.any() else values
-    ordered = np.sort(present[:: 1 + len(present) // _SAMPLE_ROWS])
+    ordered = np.sort(thinned(present))
     deciles = _cuts(ordered, _DECILES)
     rounded = {cut: _rounded(cut, ordered) for cut in deciles | _cuts(ordered, _CUTS)}
     cuts, round_deciles = sorted(set(rounded.values())), {rounded[cut] for cut in deciles}
@@ -120,9 +131,10 @@ def _of_numbers(name: str, values: np.ndarray) -> Partition:
         conditions = [Condition(name, "=", float(str(end))) for end in ends]
     members = [below, above]
     if 0 < len(present) < len(values):
-        conditions.append(Condition(name, "is missing"))
-        coarse.append(True)
-        members.append(np.eye(1, len(cuts) + 2, len(cuts) + 1))
+        conditions += [Condition(name, "is missing"), Condition(name, "is not missing")]
+        coarse += [True, True]
+        last = np.eye(1, len(cuts) + 2, len(cuts) + 1)
+        members += [last, 1 - last]
     return Partition(bins, np.vstack(members), conditions, np.array(coarse))
 
 

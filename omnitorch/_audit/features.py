@@ -9,7 +9,17 @@ from torch import Tensor
 from omnitorch._audit.sample import Sample
 from omnitorch._core import checks
 from omnitorch._data import Flattener
-from omnitorch._frames import EncodedFrame, Encoder, Frame, is_frame
+from omnitorch._frames import (
+    DATE,
+    Calendar,
+    EncodedFrame,
+    Encoder,
+    Frame,
+    Number,
+    Numeric,
+    Scaled,
+    is_frame,
+)
 from omnitorch._messages import warn
 
 
@@ -20,12 +30,22 @@ class Features(NamedTuple):
     named: Tensor | EncodedFrame
 
 
+def for_rules(encoder: Encoder) -> Encoder:
+    """With the dates themselves, and numbers as written, so a rule picks the user's own rows."""
+
+    def searched(field: Numeric) -> Numeric:
+        if isinstance(field, Calendar):
+            return replace(field, parts=[*field.parts, DATE])
+        return Number(field.name) if isinstance(field, Scaled) else field
+
+    return replace(encoder, numbers=list(map(searched, encoder.numbers)), double=True, matrix=None)
+
+
 def read_features(features: Any, sample: Sample, ids: Any) -> Features:
     """A column that `ids` names is no feature."""
     if is_frame(features) and not (frame := Frame(features)).repeats_names:
         names = [name for name in frame.names if not (isinstance(ids, str) and name == ids)]
-        # In float64, a rule picks the same rows here as it does in the user's frame.
-        features = replace(Encoder.learn(names, frame.column, warn), double=True).encode(frame)
+        features = for_rules(Encoder.learn(names, frame.column, warn)).encode(frame)
     encoded = features if isinstance(features, EncodedFrame) else None
     values = checks.convert(features if encoded is None else _flat(encoded), "features")
     values = checks.as_tensor(

@@ -1,6 +1,7 @@
 """Confidence intervals for a mean over independent units, which hold for rare large terms too."""
 
 from collections.abc import Iterable
+from itertools import starmap
 from statistics import NormalDist
 from typing import TypeVar
 
@@ -24,23 +25,27 @@ def score_margin(variance: _Amount, step: float, level: float) -> _Amount:
 
 
 def interval(
-    values: Tensor, imagined: Iterable[Tensor], mass: Tensor, units: Units, level: float
+    values: Tensor,
+    imagined: Iterable[tuple[Tensor, Tensor]],
+    mass: Tensor,
+    units: Units,
+    level: float,
 ) -> tuple[float, float, float]:
     """The weighted mean of (N,) values, and its lower and upper limit.
 
-    `imagined` are the values under other likely outcomes. They show how large a term the sample
-    may have missed.
+    `imagined` are the values and the weights under other likely outcomes. They show how large a
+    term the sample may have missed.
     """
     total = float(mass.sum())
     mean = float(mass @ values) / total
 
-    def moments(own: Tensor) -> Tensor:
-        terms = units.sums(mass * (own - (mass @ own) / total))
+    def moments(own: Tensor, weights: Tensor) -> Tensor:
+        terms = units.sums(weights * (own - (weights @ own) / weights.sum()))
         squares = terms.square()
         return torch.stack([squares.sum(), squares @ terms.neg().relu(), squares @ terms.relu()])
 
-    seen = moments(values)
-    squares, *cubes = (seen + torch.stack(list(map(moments, imagined))).mean(0)).tolist()
+    seen = moments(values, mass)
+    squares, *cubes = (seen + torch.stack(list(starmap(moments, imagined))).mean(0)).tolist()
     variance = float(seen[0]) * units.count / max(units.count - 1, 1)
     down, up = (score_margin(variance, own / (squares or 1.0), level / 2) for own in cubes)
     return mean, mean - down / total, mean + up / total

@@ -77,9 +77,14 @@ class Null:
         return self.total**2 / (apart + self.correlation * (together - apart))
 
     @cached_property
+    def weight_ratio(self) -> float:
+        """How much heavier a row is with outcome 1 than with outcome 0."""
+        return _weight_ratio(self.rows) if self.modelled else 1.0
+
+    @cached_property
     def _weights_by_outcome(self) -> tuple[Tensor, Tensor]:
         mass, labels = self.rows.mass, self.rows.labels
-        if (ratio := _weight_ratio(self.rows) if self.modelled else 1.0) == 1:
+        if (ratio := self.weight_ratio) == 1:
             return mass, mass
         return torch.where(labels, mass / ratio, mass), torch.where(labels, mass, mass * ratio)
 

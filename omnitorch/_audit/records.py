@@ -66,10 +66,10 @@ class Group:
 
 
 class Condition(NamedTuple):
-    """A test of one column. A row with a gap there meets only "is missing"."""
+    """A condition on one column. A row with a gap there meets only "is missing"."""
 
     column: str
-    operator: Literal["<=", ">", "=", "is missing"]
+    operator: Literal["<=", ">", "=", "is missing", "is not missing"]
     value: float | str | None = None
 
     def __str__(self) -> str:

@@ -28,6 +28,7 @@ _PLAIN_TAIL = 1e-3  # which the plain sum must reach by itself for the second to
 _COLUMN_PAIRS = 2500  # that are scanned over all outputs, which keeps the time linear in the rows
 _FEWEST_COLUMNS = 6
 _MOST_RESCORED = 40
+_CONDITION_GAIN = 4.5  # of surprise, that a second condition must add: that of a z-score of 3
 _ADDED_VARIANCE = 3.0  # in rows: a few rare outcomes are less surprising than their z-score says
 
 Rule = tuple[tuple[int, int], ...]
@@ -53,6 +54,13 @@ class _Terms(NamedTuple):
         emphases = _emphases(null)
         added = _ADDED_VARIANCE * (emphases**2 * null.steps.numpy() ** 2).mean(1)
         return cls(emphases * residuals, emphases**2 * null.variances.numpy(), added)
+
+    def surprise(self, inside: np.ndarray) -> float:
+        """Half the squared z-score of these rows, by the clearer of the two sums."""
+        rows = inside.astype(float)
+        return float(
+            ((self.residuals @ rows) ** 2 / (self.variances @ rows + self.added)).max() / 2
+        )
 
     def surprises(self, columns: list[Partition]) -> Iterator[np.ndarray]:
         """Half the squared z-score of each condition of one column, or of each pair of two."""
@@ -101,14 +109,23 @@ class Rules:
             p_values.append(second * self.tests(candidate.rule, 1))
         return min(p_values), float(sums[0])
 
+    def shortened(self, candidate: Candidate, left: np.ndarray | None = None) -> Candidate:
+        """Without a condition that only trims off a few rows that happen to be less biased."""
+        null = self.nulls[candidate.output]
+        terms = _Terms.of(null, null.rows.residuals.numpy() if left is None else left)
+        surprise, condition = max(
+            (terms.surprise(self.rows((own,))), own) for own in candidate.rule
+        )
+        needed = terms.surprise(self.rows(candidate.rule)) - surprise > _CONDITION_GAIN
+        return candidate if needed else candidate._replace(rule=(condition,))
+
     def everyone(self, output: int) -> tuple[float, float]:
         """The score and the one-sided tail of the bias over all rows."""
         null = self.nulls[output]
         terms = _Terms.of(null, null.rows.residuals.numpy())
-        surprise = terms.residuals.sum(1) ** 2 / (terms.variances.sum(1) + terms.added) / 2
         family = Tests([0], torch.zeros(len(null.rows), dtype=torch.int64))
         tail = Noise.of(null, [family]).tail(family.sums(null.rows.residuals))
-        return float(surprise.max()), float(tail)
+        return terms.surprise(np.ones(len(null.rows))), float(tail)
 
     def scan(self, output: int) -> list[Candidate]:
         """The best rules of each column, and of each pair among the most promising columns."""

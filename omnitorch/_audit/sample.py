@@ -95,6 +95,27 @@ class Sample:
         """Within an id, as the mean over the outputs."""
         return fmean(null.correlation for null in self.outputs())
 
+    @cached_property
+    def weight_ratios(self) -> Tensor:
+        """(k,): how much heavier each output makes a row by occurring."""
+        ratios = torch.tensor([null.weight_ratio for null in self.outputs()], dtype=torch.float64)
+        # One heavy class makes the others look light, which would count it twice.
+        return ratios.clamp(min=1) if self.task == "multiclass" else ratios
+
+    def mass_if(self, labels: Tensor) -> Tensor:
+        """The weights that the rows which count would have had with these (N, k) outcomes."""
+        if (self.weight_ratios == 1).all():
+            return self.mass
+        changes = labels[self.kept].double() - self.labels[self.kept].double()
+        return self.mass * (changes @ self.weight_ratios.log()).exp()
+
+    def as_sampled(self, probs: Tensor) -> Tensor:
+        """(N, k) chances among the sampled rows, where a heavier outcome was kept less."""
+        if (self.weight_ratios == 1).all():
+            return probs
+        kept = probs / self.weight_ratios
+        return kept / (kept.sum(1, True) if self.task == "multiclass" else kept + 1 - probs)
+
     def top_label(self) -> Null:
         return Null(self._counted.top_label(), self.units, "top label")
 

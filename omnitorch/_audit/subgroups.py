@@ -49,7 +49,7 @@ def find_subgroups(nulls: list[Null], columns: list[Partition], level: float) ->
 def _first(rules: Rules, candidates: list[Candidate], level: float) -> Subgroup | None:
     """The one with the least p-value. Where those underflow to 0, the scores decide."""
     ordered = sorted(candidates, key=lambda own: rules.p_value(own)[0])
-    return next(filter(None, (_described(rules, own, level) for own in ordered)), None)
+    return next(filter(None, (_simplest(rules, own, level) for own in ordered)), None)
 
 
 def _next(
@@ -61,11 +61,20 @@ def _next(
 ) -> Subgroup | None:
     """One that is new, and is biased the same way before and in the residuals `left`."""
     for candidate in candidates:
-        p_value, unexplained = rules.p_value(candidate, left[candidate.output])
-        found = _described(rules, candidate, level) if rejects(p_value, level) else None
+        own = left[candidate.output]
+        p_value, unexplained = rules.p_value(candidate, own)
+        found = _simplest(rules, candidate, level, own) if rejects(p_value, level) else None
         if found and found.bias * unexplained > 0 and _is_new(found, earlier):
             return found
     return None
+
+
+def _simplest(
+    rules: Rules, candidate: Candidate, level: float, left: np.ndarray | None = None
+) -> Subgroup | None:
+    shorter = rules.shortened(candidate, left)
+    will_do = shorter != candidate and rejects(rules.p_value(shorter)[0], level)
+    return _described(rules, shorter if will_do else candidate, level)
 
 
 def _described(rules: Rules, candidate: Candidate, level: float) -> Subgroup | None:

@@ -27,6 +27,7 @@ _TINY_ERROR, _TINY_SHARE = 0.01, 0.1
 _TINY_GAIN = 0.005  # of the competitor's loss
 _FEW_IDS = 30
 _NAMED_LOSSES = 3
+_BORDERLINE = " It is borderline: among all the checks made, noise could explain it."
 _CALIBRATION_CHECKS = {
     "calibration": PROPER,
     "top label": TOP_LABEL_ERROR,
@@ -93,9 +94,9 @@ class Verdict:
                 f"{'' if again else 'biased '}for {_quote((large or biased)[0].name)}"
             ] = not large
         if "auditor" in report.failed and searched.keys().isdisjoint(report.failed):
-            faults["biased for rows that an auditor can pick out"] = self._error_is_tiny("auditor")
+            faults["biased along a pattern in the features"] = self._error_is_tiny("auditor")
         if "competitors" in report.failed and not faults:
-            faults["biased for rows that a competitor scores high or low"] = self._error_is_tiny(
+            faults["biased along a competitor's scores"] = self._error_is_tiny(
                 "hypothesis_oi_error"
             )
         return list(faults.items())
@@ -131,6 +132,8 @@ class Verdict:
             "the cost of acting on them in these rows differs from the promised cost by at most "
             "that error."
         )
+        if found.significant and "calibration" not in report.failed:
+            text += _BORDERLINE
         return " ".join([text, *self.top_label()])
 
     def top_label(self) -> list[str]:
@@ -170,6 +173,12 @@ class Verdict:
             sentences.append(self._clearest("subgroups", report.subgroups, opening) or none)
         elif "auditor" in report.findings:
             sentences.append("A search of the features finds no subgroup that stands out.")
+        if "auditor" in report.failed and {"subgroups", "groups"}.isdisjoint(report.failed):
+            sentences.append(
+                "A model of the features does find a pattern in the errors, of size "
+                f"{format_number(report.findings['auditor'].value)}, which no short rule "
+                "describes. Fitting on more rows is the usual remedy."
+            )
         if report.groups:
             none = f"No group is biased beyond noise ({report.groups_tested:,} checked)."
             opening = "The clearest bias is in the group"
@@ -186,8 +195,7 @@ class Verdict:
             f"({state_p_value(group.p_value)})."
         )
         text += " That is tiny." if is_tiny(group.bias, group.predicted) else ""
-        borderline = " It is borderline: among all the checks made, noise could explain it."
-        return text + ("" if check in self.report.failed else borderline)
+        return text + ("" if check in self.report.failed else _BORDERLINE)
 
     def auditor(self) -> list[str]:
         if (found := self.report.findings.get("auditor")) is None:

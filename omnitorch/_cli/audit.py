@@ -3,7 +3,6 @@
 import json
 import re
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 import omnitorch as ot
-from omnitorch._audit import format_table, side_by_side
+from omnitorch._audit import for_rules, format_table, side_by_side
 from omnitorch._cli.arguments import UsageError
 from omnitorch._cli.decisions import Costs, cost_name, usual_losses
 from omnitorch._cli.report import write_report
 from omnitorch._data import as_classes, numbers_if_whole
-from omnitorch._frames import Number, Numeric, Scaled
 from omnitorch._messages import printable, quoted
 from omnitorch._tables import (
     OutcomeColumns,
@@ -165,9 +163,5 @@ def _row_options(table: Table, arguments: Namespace) -> dict[str, Any]:
     if arguments.feature:
         features = arguments.feature
         encoder = learn_encoder(source, slice(None), score=None, groups=[], features=features)
-        # Subgroups are named in the file's own numbers.
-        numbers: list[Numeric]
-        numbers = [Number(own.name) if isinstance(own, Scaled) else own for own in encoder.numbers]
-        encoder = replace(encoder, numbers=numbers, double=True, matrix=None)
-        options["features"] = encoder.encode(source)
+        options["features"] = for_rules(encoder).encode(source)
     return options

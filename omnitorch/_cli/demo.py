@@ -1,5 +1,7 @@
 """``omnitorch demo``: an ordinary network on the Adult table, before and after it is wrapped."""
 
+import os
+import shutil
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -14,8 +16,8 @@ from omnitorch._tables import ADULT, check_output, locate
 _BASE_STEPS = 1500
 _INTRODUCTION = f"""\
 Adult census table: is a person's income over $50K?
-before: an MLP (two layers of 128) after {_BASE_STEPS:,} Adam steps, with no early stopping
-after:  the same MLP, wrapped by omnitorch under a Lightning Trainer, on other rows
+before: a network (two layers of 128) after {_BASE_STEPS:,} Adam steps, with no early stopping
+after:  the same network, corrected by omnitorch under a Lightning Trainer, on other rows
 """
 
 
@@ -43,6 +45,6 @@ def run(arguments: Namespace) -> None:
     print(_INTRODUCTION)
     job.finish(trainer, output)
     print(printable(f"predictor: {output}"))
-    print(
-        printable(f"try it:    omnitorch predict {output} {ADULT} --keep y --cost 1:5 -o out.csv")
-    )
+    folder = "" if shutil.which("omnitorch") else os.path.relpath(Path(sys.executable).parent)
+    command = f"{Path(folder, 'omnitorch')} predict {output} {ADULT} --keep y --cost 1:5 -o out.csv"
+    print(printable(f"try it:    {command}"))

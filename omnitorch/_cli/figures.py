@@ -137,7 +137,7 @@ class BeforeAndAfter:
 
 def what_the_fit_found(summary: dict[str, Any]) -> str:
     """A predictor's summary, for someone who has not read about its parts."""
-    lines = [[f"log-loss on the fit's {summary['rows']:,} rows, each held out in turn", ""]]
+    lines = [[f"log-loss on the fit's {summary['rows']:,} rows, as each correction is added", ""]]
     lines.append(["before", format_number(summary["log_loss_before"])])
     lines += [[f"  {name}", f"{0.0 - gain:+.4f}"] for name, gain in summary["added"].items()]
     lines.append(["after", format_number(summary["log_loss_after"])])

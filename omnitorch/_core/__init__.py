@@ -41,6 +41,7 @@ from omnitorch._core.tasks import (
     check_task,
     class_column,
 )
+from omnitorch._core.thinning import thinned
 
 __all__ = [
     "ALONE",
@@ -79,6 +80,7 @@ __all__ = [
     "reach_of",
     "replacing",
     "seeded",
+    "thinned",
     "to_device",
     "together",
     "tracing",

@@ -10,6 +10,7 @@ from torch import Tensor
 from omnitorch._core.devices import has_float64
 from omnitorch._core.stored import tracing
 
+TWO_LOGITS = "; for a binary model with two logits, pass logits.softmax(1)[:, 1]"
 _MOST_DENSE_VALUES = 2**27
 _EXACT_IN_FLOAT = 2**24
 
@@ -44,6 +45,8 @@ def convert(values: Any, name: str) -> Tensor:
         return values.to_dense() if values.layout != torch.strided else values
     if values is None:
         raise ValueError(f"{name} is None; it must be a tensor, an array or a list of numbers")
+    if callable(values):
+        raise ValueError(f"{name} must be numbers, not a {type(values).__name__}: pass its output")
     if is_sparse(values):
         values = _dense(values, name)
     try:
@@ -68,10 +71,12 @@ def convert(values: Any, name: str) -> Tensor:
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
-def flatten(values: Tensor, name: str) -> Tensor:
+def flatten(values: Tensor, name: str, advice: str = "") -> Tensor:
     """(N,), (N, 1) or one number as (N,)."""
     if values.ndim > 2 or (values.ndim == 2 and values.shape[1] != 1):
-        raise ValueError(f"{name} must have shape (N,) or (N, 1), not {tuple(values.shape)}")
+        raise ValueError(
+            f"{name} must have shape (N,) or (N, 1), not {tuple(values.shape)}{advice}"
+        )
     return values.reshape(-1)
 
 

@@ -3,8 +3,7 @@
 import inspect
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -39,12 +38,13 @@ def is_compiled(layer: nn.Module) -> bool:
     return replaced or getattr(layer, "_compiled_call_impl", None) is not None
 
 
-@contextmanager
-def eagerly(model: nn.Module) -> Iterator[None]:
+def eagerly(model: nn.Module, run: Callable[[], _Result]) -> _Result:
     """Run the model's Python: its compiled graphs ignore hooks that were added after them."""
     outside = not torch.compiler.is_compiling() and "torch._dynamo" in sys.modules
-    if outside and any(map(is_compiled, model.modules())):
-        with _stance_lock, torch.compiler.set_stance("force_eager"):
-            yield
-    else:
-        yield
+    return _forced_eager(run) if outside and any(map(is_compiled, model.modules())) else run()
+
+
+@uncompiled  # a compiled caller may not change the stance
+def _forced_eager(run: Callable[[], _Result]) -> _Result:
+    with _stance_lock, torch.compiler.set_stance("force_eager"):
+        return run()

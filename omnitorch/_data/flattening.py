@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from omnitorch._core import Stored
+from omnitorch._core import Stored, thinned
 
 _MEDIAN_ROWS = 1024  # of a column without gaps, whose fill is seldom used
 MOST_LEVELS = 100
@@ -40,7 +40,7 @@ class Flattener(Stored, tag="flattener"):
         """
         features, none = features.cpu(), torch.zeros(0, dtype=torch.int64)
         flagged = features.sum(0).isnan().nonzero()[:, 0]
-        sample = features[:: 1 + len(features) // _MEDIAN_ROWS]
+        sample = thinned(features, _MEDIAN_ROWS)
         fills = sample.nanmedian(0).values
         fills[flagged] = features[:, flagged].nanmedian(0).values.nan_to_num()
         kept = [_commonest(own, most_levels, 1 if spare else _FEWEST_ROWS) for own in codes.cpu().T]

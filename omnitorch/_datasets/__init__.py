@@ -15,7 +15,8 @@ def load_adult() -> tuple[pd.DataFrame, pd.Series]:
         person's outcome, which is 1 for an income over $50K and else 0.
 
     Example:
-        >>> people, y = load_adult()
+        >>> import omnitorch as ot
+        >>> people, y = ot.load_adult()
         >>> people.shape, int(y.sum())
         ((48842, 13), 11687)
     """

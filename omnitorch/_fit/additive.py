@@ -10,10 +10,10 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, Stored
+from omnitorch._core import Ranks, Stored, thinned
 from omnitorch._data import Rows
 from omnitorch._fit.anchor import Anchor, step_length, tail_slope
-from omnitorch._oracles import Encoded, Ramps, thinned
+from omnitorch._oracles import Encoded, Ramps
 
 _COARSE_BINS = 16
 _FINE_BINS = 192

@@ -11,10 +11,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from omnitorch._core import Exclusive, Likelihood, Ranks, Stored, by_output
+from omnitorch._core import Exclusive, Likelihood, Ranks, Stored, by_output, thinned
 from omnitorch._data import Rows
 from omnitorch._fit.reading import LINEAR_LOGITS, rescale
-from omnitorch._oracles import thinned
 
 _STEP_LENGTHS = (0.0, 0.03, 0.1, 0.25, 0.5, 1.0, 1.4)
 _TRUNK = 5.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, Stored
+from omnitorch._core import Ranks, Stored, thinned
 from omnitorch._data import Rows, View
 from omnitorch._fit.anchor import Anchor
 from omnitorch._fit.curves import Curves, fit_curves
@@ -137,5 +137,5 @@ def _fitted_apart(sizes: list[int]) -> dict[int, int]:
 
 def _continuous_columns(features: Tensor) -> int:
     """How many columns show more than two values."""
-    sample = features[:: 1 + len(features) // 256]
+    sample = thinned(features, 256)
     return int(((sample > sample.amin(0)) & (sample < sample.amax(0))).any(0).sum())

@@ -64,7 +64,8 @@ def fit(
         losses: The losses to aim at: a list of them, or a class from `omnitorch.losses`. A binary
             fit by default aims at every proper or bounded-variation loss.
         weights: (N,) row weights. A weight of 2 counts as two rows.
-        scores: (N,) outputs of a model that is not at hand. The predictor then needs ``scores=``.
+        scores: The outputs of a model that is not at hand, shaped as the model's would be. The
+            predictor then needs ``scores=``.
         ids: Who or what each row is about, where rows share a person or a source: a value for each
             row, or the name of a frame's column or of a dict's key, which is then no feature.
         seed: The same seed gives the same predictor.
@@ -75,16 +76,16 @@ def fit(
         A `Predictor`. It holds your model itself, and not a copy.
 
     Raises:
-        ValueError: There are fewer than 20 rows or only one outcome; or the rows, the target or the
-            model's output do not suit the task. The message names the cause.
-        TypeError: An argument is of the wrong kind.
+        ValueError: An option is out of range; there are fewer than 20 rows or only one outcome; or
+            the rows, the target or the model's output do not suit the task.
+        TypeError: ``hypotheses``, ``losses`` or ``seed`` is of the wrong kind.
 
     Example:
-        >>> import torch
+        >>> import torch, omnitorch as ot
         >>> generator = torch.Generator().manual_seed(0)
         >>> x = torch.randn(500, 2, generator=generator)
         >>> y = torch.bernoulli((3 * x[:, 0]).sigmoid(), generator=generator)
-        >>> omni = fit(lambda x: x[:, 1], (x, y))  # a model that reads the wrong column
+        >>> omni = ot.fit(lambda x: x[:, 1], (x, y))  # a model that reads the wrong column
         >>> (omni(torch.tensor([[-2.0, 1.0], [2.0, -1.0]])) > 0.5).tolist()
         [False, True]
     """

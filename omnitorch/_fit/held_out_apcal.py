@@ -7,12 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, by_output
+from omnitorch._core import Ranks, by_output, thinned
 from omnitorch._fit.curvature import Curvature
 from omnitorch._fit.groundwork import Groundwork
 from omnitorch._fit.weak_learners import FoldLearner
 from omnitorch._game import APCAL
-from omnitorch._oracles import thinned
 
 _LEAST_WEIGHT = 1e-3
 """A weak learner's weight stays above this, so that it can recover and can be divided by."""

@@ -9,9 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, by_output, generator_for
+from omnitorch._core import Ranks, by_output, generator_for, thinned
 from omnitorch._data import Rows, View
-from omnitorch._oracles import thinned
 
 _SAMPLE_ROWS = 1024
 _EXACT_COLUMNS = 8

@@ -5,10 +5,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from omnitorch._core import by_output
+from omnitorch._core import by_output, thinned
 from omnitorch._data import View
 from omnitorch._fit.game import AnchoredGame, exact_modes
-from omnitorch._oracles import thinned
 from omnitorch._predictor import Head, ModelAdapter, Predictor, in_chunks
 
 _SAMPLE_ROWS, _SCREENING_ROWS = 128, 32

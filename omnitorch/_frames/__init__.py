@@ -14,6 +14,7 @@ from omnitorch._frames.column import (
 )
 from omnitorch._frames.encoder import AS_CATEGORY, EncodedFrame, Encoder, by_name
 from omnitorch._frames.fields import (
+    DATE,
     MISSING,
     Bands,
     Calendar,
@@ -38,6 +39,7 @@ from omnitorch._frames.written import NO_NUMBER, NUMBER, fitting_marks, matches,
 __all__ = [
     "AS_CATEGORY",
     "BLANKS",
+    "DATE",
     "EXACT_IN_DOUBLE",
     "MISSING",
     "NO_NUMBER",

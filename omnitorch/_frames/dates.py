@@ -80,11 +80,13 @@ def _local(times: np.ndarray, zone: str) -> np.ndarray:
 
 
 def calendar_part(times: np.ndarray, part: str) -> np.ndarray:
-    """The weekday from Monday's 0, the month from 1, or the hour. Gaps give any number."""
+    """Days since 1970, the weekday from Monday's 0, the month or the hour. Gaps give any number."""
     seconds = times.view(np.int64)
     if part == "hour":
         return seconds // 3600 % 24
     days = seconds // 86_400
+    if part == "date":
+        return days
     if part == "weekday":
         return (days + 3) % 7
     return days.view("datetime64[D]").astype("datetime64[M]").view(np.int64) % 12 + 1

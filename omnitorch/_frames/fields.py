@@ -25,6 +25,8 @@ from omnitorch._messages import listed
 
 MISSING = "(missing)"
 CALENDAR = ("weekday", "month", "hour")
+DATE = "date"
+"""A part that only the audit reads: it does not recur, so a fit could not use it on new rows."""
 PERIODS = ("day", "month", "quarter", "year")
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
 _BITS = {"false": "0", "true": "1"}
@@ -108,7 +110,7 @@ class Calendar:
     pattern: str
 
     def __post_init__(self) -> None:
-        _require(set(self.parts) <= set(CALENDAR), self)
+        _require(set(self.parts) <= {*CALENDAR, DATE}, self)
 
     @property
     def titles(self) -> list[str]:

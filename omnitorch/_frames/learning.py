@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from omnitorch._core import thinned
 from omnitorch._frames import dates
 from omnitorch._frames.column import (
     EXACT_IN_DOUBLE,
@@ -141,20 +142,17 @@ def _distinct(values: np.ndarray) -> int:
     return int(np.count_nonzero(ordered[1:] != ordered[:-1])) + bool(len(values))
 
 
-def _sample(values: np.ndarray) -> np.ndarray:
-    return values[:: 1 + len(values) // _SAMPLE_ROWS]
-
-
 def _offset(values: np.ndarray) -> int:
     if values.dtype.kind not in "iu" or not len(values):
         return 0
-    middle = int(np.sort(_sample(values))[len(_sample(values)) // 2])
+    sample = np.sort(thinned(values, _SAMPLE_ROWS))
+    middle = int(sample[len(sample) // 2])
     return middle if abs(middle) > EXACT_IN_DOUBLE else 0
 
 
 def needs_double(field: Number, column: Column) -> bool:
     """Whether float32 would merge the column's values, or could not hold them."""
-    values = _sample(column.present())
+    values = thinned(column.present(), _SAMPLE_ROWS)
     if not len(values) or (values.dtype.itemsize <= 4 and values.dtype.kind not in "iu"):
         return False
     values = as_numbers(Column("number", values), field.name, field.offset)

@@ -37,6 +37,23 @@ class Moments:
         means = np.add.reduce(matrix) / len(matrix)
         return cls(means, np.add.reduce(np.square(matrix - means)) / len(matrix))
 
+    def without_outliers(self, matrix: np.ndarray) -> np.ndarray:
+        """Rows to take in, pulled to where `standardize` would clip them.
+
+        One wild value would otherwise flatten its feature for a very long time. Where a quarter of
+        the rows lie far out, the scale has really changed, and the limit follows them.
+        """
+        is_first = not (self.means.any() or self.variances.any())
+        centers = np.median(matrix, 0) if is_first else self.means
+        distances = np.abs(matrix - centers)
+        limits = _MOST_SPREADS * np.sqrt(self.variances)
+        if not np.count_nonzero(distances > limits):
+            return matrix
+        distances.sort(0)
+        limits = np.maximum(limits, _MOST_SPREADS * distances[len(matrix) * 3 // 4])
+        limits[limits == 0] = np.inf  # a rare flag has no scale before it is first set
+        return np.minimum(np.maximum(matrix, centers - limits), centers + limits)
+
     def merged(self, other: "Moments", share: float) -> "Moments":
         """The moments of all the rows, of which the other's are this share."""
         shift = other.means - self.means

@@ -39,7 +39,8 @@ class _Progress:
     width: int | None = None
     rows: int = 0
     steps: int = 0
-    settled_steps: int | None = _SETTLED_STEPS  # None in a file of version 1
+    settled_steps: int | None = _SETTLED_STEPS
+    """None for a file of version 1, which goes on as it was: ever slower, and with outliers."""
 
 
 class OnlineGradient(WeakLearner, tag="online_gradient"):
@@ -116,7 +117,8 @@ class OnlineGradient(WeakLearner, tag="online_gradient"):
             with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
                 own.trainer = trainer_for(self._new_networks(matrix.shape[1]), [])
         own.rows += len(matrix)
-        own.moments = own.moments.merged(Moments.of(matrix), len(matrix) / own.rows)
+        usual = matrix if own.settled_steps is None else own.moments.without_outliers(matrix)
+        own.moments = own.moments.merged(Moments.of(usual), len(matrix) / own.rows)
         inputs = own.moments.standardize(matrix).astype(np.float32)
         labels = clipped(labels, 1e6).astype(np.float32)
         batches = [(inputs, labels)]

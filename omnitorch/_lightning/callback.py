@@ -63,12 +63,13 @@ class APCALCallback(EitherCallback):
     Raises:
         TypeError: It has options but no ``data``; or the module needs ``data`` or a ``forward``
             method, and there is none.
-        ValueError: ``name`` is no word, or the rows are unusable as in `fit`.
+        ValueError: ``name`` has other characters than letters, digits and underscores, or the rows
+            are unusable as in `fit`.
 
     Example:
-        >>> import lightning as L, torch
+        >>> import lightning as L, torch, omnitorch as ot
         >>> x = torch.randn(100, 3)
-        >>> callback = APCALCallback(data=(x, x[:, 0] > 0))
+        >>> callback = ot.APCALCallback(data=(x, x[:, 0] > 0))
         >>> trainer = L.Trainer(max_epochs=3, callbacks=[callback])  # then trainer.fit(yours, ...)
     """
 

@@ -3,8 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import lightning
-import pytorch_lightning
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.utilities.rank_zero import rank_zero_module
+
+# Both libraries send their messages to the logger of whichever was imported last.
+_LOGGER = rank_zero_module.log
+import pytorch_lightning  # noqa: E402
+
+rank_zero_module.log = _LOGGER
 
 _LIBRARIES = (lightning.pytorch, pytorch_lightning)
 DATA_MODULES = tuple(library.LightningDataModule for library in _LIBRARIES)

@@ -93,7 +93,8 @@ class TableDataModule(LightningDataModule):
             cell is unusable. The message names the column and the row.
 
     Example:
-        >>> table = TableDataModule("omnitorch:adult", "y", features=["age", "hours_per_week"])
+        >>> import omnitorch as ot
+        >>> table = ot.TableDataModule("omnitorch:adult", "y", features=["age", "hours_per_week"])
         >>> table.split("test").x.shape
         torch.Size([9768, 2])
     """

@@ -56,7 +56,7 @@ from omnitorch._measures.predictions import (
     Predictions,
     checked_total,
 )
-from omnitorch._measures.reading import read_predictions
+from omnitorch._measures.reading import check_reading, read_predictions
 from omnitorch._measures.regret import against_competitor, loss_below
 from omnitorch._measures.suprema import over_proper_losses, over_thresholds, running_sum
 
@@ -82,6 +82,7 @@ __all__ = [
     "check_average",
     "check_bins",
     "check_losses",
+    "check_reading",
     "check_scores",
     "checked_total",
     "decision_plan",

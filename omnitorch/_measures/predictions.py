@@ -154,7 +154,9 @@ class Predictions:
     def _stack(self, columns: list[Any], name: str) -> Tensor:
         if not columns:
             raise ValueError(f"{name} is empty: it needs at least one column")
-        flat = [checks.flatten(checks.convert(column, name), name) for column in columns]
+        flat = [
+            checks.flatten(checks.convert(own, name), name, checks.TWO_LOGITS) for own in columns
+        ]
         return torch.stack([self.aligned(column, name) for column in flat], dim=1)
 
 

@@ -22,6 +22,13 @@ from omnitorch.typing import Task
 _LOGITS = "; if these are logits, pass from_logits=True"
 
 
+def check_reading(from_logits: object, ignore_index: object) -> None:
+    """Text from a config would pass for something else: "False" is true."""
+    for name, value in {"from_logits": from_logits, "ignore_index": ignore_index}.items():
+        if isinstance(value, str):
+            raise ValueError(f"{name} cannot be text, but it is {value!r}")
+
+
 def read_predictions(
     preds: Any,
     target: Any,
@@ -33,6 +40,7 @@ def read_predictions(
     task: Task = "binary",
 ) -> Predictions:
     """Validate one batch. What an ignored row holds in its other inputs is not looked at."""
+    check_reading(from_logits, ignore_index)
     order = RowOrder(preds, "preds")
     target, weights = order.align(target, "target"), order.align(weights, "weights")
     preds, target = _shaped(preds, target, check_task(task))
@@ -90,9 +98,10 @@ def _shaped(preds: Any, target: Any, task: Task) -> tuple[Tensor, Tensor]:
         return as_outputs(preds, "preds", task), as_outputs(target, "target", task)
     preds = checks.convert(preds, "preds")
     if preds.ndim == 2 and preds.shape[1] > 1:
+        two = checks.TWO_LOGITS if preds.shape[1] == 2 else ""
         raise ValueError(
             f"preds must have shape (N,) or (N, 1), not {tuple(preds.shape)}; with a column for "
-            "each class or label, pass task='multiclass' or task='multilabel'"
+            f"each class or label, pass task='multiclass' or task='multilabel'{two}"
         )
     target = checks.convert(target, "target")
     return checks.flatten(preds, "preds"), checks.flatten(target, "target")

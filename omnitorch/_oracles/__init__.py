@@ -2,7 +2,7 @@
 
 from omnitorch._oracles.atoms import join_links
 from omnitorch._oracles.columns import ColumnOracle, Picked
-from omnitorch._oracles.encoding import Encoded, Ramps, Raw, Standardized, thinned
+from omnitorch._oracles.encoding import Encoded, Ramps, Raw, Standardized
 from omnitorch._oracles.links import (
     CURVE_STEPS,
     Affine,
@@ -45,5 +45,4 @@ __all__ = [
     "join_links",
     "search_for",
     "step_search",
-    "thinned",
 ]

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omnitorch._oracles.encoding import distinct, quantile_edges, thinned
+from omnitorch._core import thinned
+from omnitorch._oracles.encoding import distinct, quantile_edges
 
 BINS = 256
 _COLUMNS_AT_ONCE = 16

@@ -8,8 +8,8 @@ steps to follow that. The pairs are chosen without the outcomes, so they cannot 
 import torch
 from torch import Tensor
 
-from omnitorch._core import Stored
-from omnitorch._oracles.encoding import Raw, thinned
+from omnitorch._core import Stored, thinned
+from omnitorch._oracles.encoding import Raw
 
 _SAMPLE_ROWS = 4096
 _MOST_PAIRS = 8

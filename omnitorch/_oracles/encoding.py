@@ -6,19 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from omnitorch._core import Stored
+from omnitorch._core import Stored, thinned
 
-_SAMPLE_ROWS = 16_384
 _CHUNK_ROWS = 2048
 _CACHED_VALUES = 2**26
-
-
-def thinned(features: Tensor, rows: int = _SAMPLE_ROWS) -> Tensor:
-    """Rows spread evenly by the golden ratio, which no period in the data can line up with."""
-    if len(features) <= rows:
-        return features
-    places = (torch.arange(rows, dtype=torch.float64) * 0.6180339887498949).frac()
-    return features[(places * len(features)).long().to(features.device)]
 
 
 class Raw(Stored, tag="raw"):

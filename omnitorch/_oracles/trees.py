@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from omnitorch._core import Ranks, Stored, generator_for
+from omnitorch._core import Ranks, Stored, generator_for, thinned
 from omnitorch._oracles.atoms import FAITHFUL_SIZE, as_atom
 from omnitorch._oracles.binning import bin_columns, place_cuts
 from omnitorch._oracles.contrasts import fit_contrasts
-from omnitorch._oracles.encoding import Encoded, thinned
+from omnitorch._oracles.encoding import Encoded
 from omnitorch._oracles.forest import Forest
 from omnitorch._oracles.grower import Grower
 from omnitorch._oracles.objective import CrossEntropy

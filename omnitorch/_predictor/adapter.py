@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from omnitorch._core import CPU, can_hold, checks, tracing
 from omnitorch._data import TargetReader, View, as_inputs, by_class, parts_of
@@ -181,6 +182,8 @@ class ModelAdapter(UserCode, tag="viewer"):
     def _check_inputs(self, x: Any, scores: Any) -> None:
         if x is None and scores is None:
             raise ValueError("x is None and there are no scores: there is nothing to predict from")
+        if isinstance(x, DataLoader):
+            raise ValueError("x must be one batch, not a DataLoader: loop over its batches")
         if self.settled is None:
             return
         if scores is None and self.model is None and self.settled.scored:

@@ -88,8 +88,8 @@ def call_with_embedding(model: nn.Module, layer: str, x: Any) -> tuple[Any, Tens
             seen.append(output.clone())  # the next layer may work in place
 
     named = _layer(model, layer)
-    with named.register_forward_hook(keep), eagerly(model):
-        output = call(model, x)
+    with named.register_forward_hook(keep):
+        output = eagerly(model, lambda: call(model, x))
     if not seen:
         raise ValueError(f"features={layer!r} names a submodule that the model did not run")
     embedding = seen[-1]

@@ -147,6 +147,7 @@ class Predictor(Stored, tag="predictor"):
 
         Returns:
             (N,) actions; (N, k) for labels, and for a loss whose action is a forecast of classes.
+            A `CostTable`'s are int64, and `CostSensitive`'s are 0.0 and 1.0.
 
         Raises:
             ValueError: As in `forward`, or the loss does not serve the task.

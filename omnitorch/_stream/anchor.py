@@ -127,7 +127,9 @@ class MovingAnchor:
             features, self.waiting = self.gathered[: self.waiting], 0
         share = len(features) / (self.rows + len(features))
         self.rows = min(self.rows + len(features), _REMEMBERED_ROWS)
-        self.moments = self.moments.merged(Moments.of(features), share)
+        self.moments = self.moments.merged(
+            Moments.of(self.moments.without_outliers(features)), share
+        )
         return share
 
     def state(self) -> dict[str, Any]:

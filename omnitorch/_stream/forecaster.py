@@ -65,8 +65,8 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         TypeError: The hypothesis class cannot learn online.
 
     Example:
-        >>> from omnitorch.hypotheses import Finite
-        >>> live = OnlineOmnipredictor(lambda x: -2 * x, hypotheses=Finite())  # the wrong sign
+        >>> import torch, omnitorch as ot
+        >>> live = ot.OnlineOmnipredictor(lambda x: -2 * x)  # a model with the wrong sign
         >>> x, y = torch.tensor([[1.0], [-1.0]]), torch.tensor([1, 0])
         >>> for _ in range(100):
         ...     live.update(x, live.sample(x), y)

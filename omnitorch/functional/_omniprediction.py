@@ -59,7 +59,7 @@ def decision_oi_error(
             `proper_calibration_error`.
 
     Returns:
-        A float64 scalar, or (k,) values with ``average=None``.
+        A float64 scalar, or for labels (k,) values with ``average=None``.
 
     Raises:
         ValueError: As in `proper_calibration_error`; or a loss does not serve the task.
@@ -102,11 +102,10 @@ def hypothesis_oi_error(
             `proper_calibration_error`.
 
     Returns:
-        A float64 scalar, or (k,) values with ``average=None``.
+        A float64 scalar, or for labels (k,) values with ``average=None``.
 
     Raises:
-        ValueError: As in `proper_calibration_error`; or a loss does not serve the task or the
-            competitors' actions.
+        ValueError: As in `proper_calibration_error`; or a loss does not serve the task.
 
     Example:
         >>> from omnitorch.losses import Squared
@@ -143,11 +142,10 @@ def omniprediction_regret(
             `proper_calibration_error`.
 
     Returns:
-        A float64 scalar, or (k,) values with ``average=None``.
+        A float64 scalar, or for labels (k,) values with ``average=None``.
 
     Raises:
-        ValueError: As in `proper_calibration_error`; or a loss does not serve the task or the
-            competitors' actions.
+        ValueError: As in `proper_calibration_error`; or a loss does not serve the task.
 
     Example:
         >>> from omnitorch.losses import Squared

@@ -50,7 +50,7 @@ class Loss(ABC):
             (N,) costs. With labels, a row's is the sum over them.
 
         Raises:
-            ValueError: The loss does not serve the task, or a shape or a value does not suit it.
+            ValueError: The loss does not serve the task, or a shape or a target does not suit it.
         """
         task = self._check(task)
         if task == "multiclass":
@@ -172,7 +172,7 @@ class Custom(Loss):
         function: Gives one loss per row. It may close over per-row costs. One that handles only
             single numbers, or averages over rows, also works, but is called row by row.
         actions: The actions to choose from; by default 2,001 evenly spaced ones in [0, 1], or for
-            task="multiclass" the classes. An action whose loss is not finite is never chosen.
+            several classes the classes. An action whose loss is not finite is never chosen.
         best_response: A closed form, mapping probabilities to actions, to replace the search.
 
     Raises:
@@ -197,7 +197,10 @@ class Custom(Loss):
         best_response: Callable[[Tensor], Any] | None = None,
     ) -> None:
         if not callable(function):
-            raise TypeError(f"a loss must be a function of (actions, target), not {function!r}")
+            raise TypeError(
+                "a loss must be a function of (actions, target) or one of omnitorch.losses, "
+                f"such as CostSensitive(1, 5), not {function!r}"
+            )
         if actions is None:
             actions = torch.arange(SEARCH_POINTS, dtype=torch.float64) / (SEARCH_POINTS - 1)
         else:

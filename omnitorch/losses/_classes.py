@@ -96,7 +96,7 @@ class LossClass(ABC):
             largest ``error``. Calling it on scores evaluates the sum.
 
         Raises:
-            ValueError: The loss is not in the class.
+            ValueError: The basis cannot span the loss within ``epsilon`` and the norm.
         """
         curve = _as_loss(loss)._derivative_of_scores
         probes = _grid(_PROBES)
@@ -140,7 +140,7 @@ class FiniteLosses(LossClass):
         losses: A list of losses or functions, or a mapping from names to them.
 
     Raises:
-        ValueError: There is none.
+        ValueError: ``losses`` is empty.
     """
 
     _kind = "finite"

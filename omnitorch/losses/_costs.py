@@ -7,7 +7,9 @@ from omnitorch._core import (
     as_indices,
     checks,
     class_column,
+    tracing,
 )
+from omnitorch._messages import warn
 from omnitorch.losses import _search
 from omnitorch.losses._base import Loss
 from omnitorch.typing import ArrayLike, Task
@@ -60,6 +62,8 @@ class CostSensitive(Loss):
         return column if costs.ndim else costs
 
     def _value(self, actions: Tensor, target: Tensor) -> Tensor:
+        if not tracing() and ((actions < 0) | (actions > 1)).any():
+            warn("CostSensitive's actions are 0 or 1, or chances: others give meaningless costs")
         alarms = _per_row(self.false_positive, actions) * actions * (1 - target)
         return alarms + _per_row(self.false_negative, actions) * (1 - actions) * target
 

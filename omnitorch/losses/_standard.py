@@ -122,7 +122,7 @@ class VShaped(Loss):
     It is proper, and every bounded proper loss is a mixture of these plus a term in y.
 
     Args:
-        threshold: v.
+        threshold: The cut v.
 
     Raises:
         ValueError: It is outside [0, 1].

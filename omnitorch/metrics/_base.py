@@ -22,6 +22,7 @@ from omnitorch._measures import (
     averaged,
     check_average,
     check_bins,
+    check_reading,
     check_scores,
     checked_total,
     histograms,
@@ -63,6 +64,7 @@ class BaseMetric(BytesMetric):
     ) -> None:
         super().__init__(**kwargs)
         check_bins(bins)
+        check_reading(from_logits, ignore_index)
         self.from_logits, self.ignore_index, self.bins = from_logits, ignore_index, bins
         self.task, self.average = check_task(task), check_average(average)
         self._forwarding = False

@@ -35,7 +35,8 @@ class PredictionMetric(BaseMetric):
             preds, target, weights: As in the metric's function.
 
         Raises:
-            ValueError: The function would refuse it, or its columns are new. Nothing has changed.
+            ValueError: The function would refuse it, or it has other columns than earlier batches.
+                The metric stays as it was.
         """
         with self._reading(preds, target, weights) as rows:
             self._add(rows, self._summarise(rows, [], no_scores(rows)))
@@ -51,6 +52,11 @@ class _CalibrationMetric(PredictionMetric):
         return _BIN_ERRORS[self._function]
 
     def error_bound(self) -> float:
+        """How far ``bins`` can have moved the value. Call it on every rank, if there are several.
+
+        Returns:
+            0 without bins. For the l1 error and the calibration decision loss, their whole range.
+        """
         if self._function in _RANGES:
             return 0.0 if self.bins is None else _RANGES[self._function]
         return super().error_bound()

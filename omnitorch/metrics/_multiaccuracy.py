@@ -68,7 +68,8 @@ class MultiaccuracyError(BaseMetric):
             preds, target, tests, weights, groups: As in the metric's function.
 
         Raises:
-            ValueError: The function would refuse it, or its columns are new. Nothing has changed.
+            ValueError: The function would refuse it, or it has other columns than earlier batches.
+                The metric stays as it was.
         """
         with self._reading(preds, target, weights) as rows:
             if self.thresholds:

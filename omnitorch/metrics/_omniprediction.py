@@ -54,7 +54,8 @@ class _CompetitorMetric(_LossMetric):
             preds, target, competitors, weights: As in the metric's function.
 
         Raises:
-            ValueError: The function would refuse it, or its columns are new. Nothing has changed.
+            ValueError: The function would refuse it, or it has other columns than earlier batches.
+                The metric stays as it was.
         """
         with self._reading(preds, target, weights) as rows:
             names, actions = read_rivals(rows, competitors, self.losses)

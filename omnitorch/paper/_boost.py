@@ -31,8 +31,8 @@ def boost(
 ) -> OfflinePredictor:
     """Add the function that correlates most with the residuals, until none does.
 
-    Each step tests the groups, the hypotheses and the calibration in that order, and corrects the
-    first violation.
+    Each step searches the groups, the hypotheses and the calibration in that order, and corrects
+    the first violation.
 
     Args:
         model: Where to start, or None for 1/2. Its logit is also one more feature unless the class
@@ -41,16 +41,16 @@ def boost(
         hypotheses: Any class, by default `Stumps`.
         epsilon: The multiaccuracy and threshold calibration error to reach.
         calibration_test: The exact ``"weak_learner"`` for thresholds of the prediction, or the
-            test by ``"cdf"``, which tries the thresholds at the predictions' quantiles.
-        fresh_rows: Give each test this many rows that no other has seen, as the paper's proof
-            does. It needs several times 1 / epsilon². By default every test uses all the rows.
+            search by ``"cdf"``, which tries the thresholds at the predictions' quantiles.
+        fresh_rows: Give each search this many rows that no other has seen, as the paper's proof
+            does. It needs several times 1 / epsilon². By default every search uses all the rows.
         line_search: Take the step that is best for the squared error, in place of the paper's
             epsilon / 2. It gains at least as much, and needs far fewer steps.
         max_steps: The most steps, each with at most one oracle call. The paper's bound is 8 / ε².
 
     Returns:
         A deterministic predictor. Its ``summary`` has ``steps``, ``oracle_calls``, the ``rows``
-        tested and ``stop_reason``: ``"converged"`` when no test finds a violation, or else
+        searched and ``stop_reason``: ``"converged"`` when no search finds a violation, or else
         ``"max_steps"`` or ``"out_of_rows"``.
 
     Raises:

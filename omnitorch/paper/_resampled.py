@@ -18,7 +18,7 @@ class Resampled(WeakLearner, tag="resampled_learner"):
 
     Args:
         learner: A randomized learner. It is copied.
-        draws: k.
+        draws: Their number k.
         seed: Fixes the draws.
 
     Raises:

@@ -120,7 +120,7 @@ def test_the_verdict_says_what_failed():
     assert report.p_value == 2 * report.groups[0].p_value  # one of two checks
     assert "are miscalibrated (" in ot.audit(half / 2, y).verdict[0]
     report = ot.audit(half, y, competitors=0.4 + 0.2 * inside)
-    assert "are biased for rows that a competitor scores high or low (" in report.verdict[0]
+    assert "are biased along a competitor's scores (" in report.verdict[0]
 
 
 @pytest.mark.parametrize(("rate", "error", "tiny"), [(0.5, 0.004, True), (0.002, 0.002, False)])
@@ -137,7 +137,7 @@ def test_the_page_answers_first_and_shows_in_a_notebook():
     options = {"competitors": {name: TRUTH}, "losses": {name: ot.losses.ZeroOne()}}
     report = ot.audit(OLD, Y, groups={name: OLD > 0.7}, **options)
     page = Page(report._repr_html_())
-    parts = [f'worse than "{name}"', "Who is affected", "What decisions cost", "Every test"]
+    parts = [f'worse than "{name}"', "Who is affected", "What decisions cost", "Every check"]
     assert sorted(parts, key=page.text.index) == parts
     assert all(address.startswith("data:") for address in page.addresses)
     assert "details" in page.tags and not page.tags & {"html", "body", "script"}

@@ -175,3 +175,18 @@ def test_weights_and_ids_leave_the_power_to_find_a_real_error(name):
     halved = population.truth / (2 - population.truth)  # the odds
     nulls = sample_of(population, halved)[1].outputs()
     assert calibration_p_value(nulls, population.rng) <= 0.01
+
+
+@pytest.mark.parametrize("task", ["binary", "multiclass"])
+def test_a_promised_cost_holds_with_a_few_very_heavy_positives(task):
+    """One positive in fifty was kept, which leaves about nine."""
+    rng, alarms = np.random.default_rng(0), 0
+    loss = ot.losses.CostTable([[0, 10], [1, 0]])
+    for _ in range(60):
+        p = 1 / (1 + np.exp(rng.normal(2, 1, 3000)))
+        y = rng.random(3000) < p
+        kept = ~y | (rng.random(3000) < 0.02)
+        preds = p[kept] if task == "binary" else np.stack([1 - p, p], 1)[kept]
+        sample = read_sample(preds, 1 * y[kept], np.where(y, 50, 1)[kept], task=task)
+        alarms += Ledger(sample, {"cost": loss}, 0.05, rng).costs()[0].significant
+    assert alarms <= 6

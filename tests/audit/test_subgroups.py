@@ -32,8 +32,8 @@ def search(preds, y, features):
 
 def meets(column, condition):
     _, operator, value = condition
-    if operator == "is missing":
-        return column.isna()
+    if operator.endswith("missing"):
+        return column.isna() == (operator == "is missing")
     return {"<=": column.le, ">": column.gt, "=": column.eq}[operator](value)
 
 
@@ -141,3 +141,33 @@ def test_the_ids_column_is_no_feature_and_constant_features_have_no_subgroups():
     y = torch.arange(200) < 100
     report = ot.audit(np.full(200, 0.5), y, features=frame, ids="who", hypotheses=STUMPS)
     assert report.ids == 50 and report.subgroups == []
+
+
+def first_subgroup(column, inside, bias=0.2):
+    rng = np.random.default_rng(0)
+    preds = rng.uniform(0.2, 0.5, len(column))
+    frame = pd.DataFrame({"c": column, "noise": rng.normal(size=len(column))})
+    first = search(preds, rng.random(len(column)) < preds + bias * inside, frame)[0]
+    assert first.significant
+    return first
+
+
+@pytest.mark.parametrize(("rows", "period"), [(20_000, 2), (40_000, 3)])
+def test_a_column_that_repeats_in_row_order_is_searched(rows, period):
+    column = np.arange(rows) % period
+    assert np.array_equal(first_subgroup(column, column == period - 1).mask, column == period - 1)
+
+
+def test_a_flag_that_is_one_or_blank_is_searched():
+    flagged = np.random.default_rng(1).random(8000) < 0.04
+    first = first_subgroup(np.where(flagged, 1, np.nan), flagged, 0.3)
+    assert first.name == "c is not missing" and np.array_equal(first.mask, flagged)
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_a_period_of_time_is_named_by_its_date(as_text):
+    days = pd.Series(pd.date_range("2015-01-01", "2024-12-31").repeat(3))
+    first = first_subgroup(days.astype(str) if as_text else days, days.dt.year == 2024)
+    ((column, operator, value),) = first.conditions
+    assert (column, operator) == ("c", ">") and "2023-12" < value < "2024-02"
+    assert np.array_equal(first.mask, days > value)

@@ -34,7 +34,7 @@ def test_adult_from_config_to_predictions_to_audit():
 def test_demo():
     result = omnitorch("demo")
     figures = result.figures()
-    assert len(result.err.splitlines()) == 1  # how the rows are split, and no progress
+    assert all(line.startswith("omnitorch: note: ") for line in result.err.splitlines())
     assert figures["log-loss"][1] < 0.3 and figures["threshold calibration error"][1] < 0.01
     assert len(figures) == 10 and all(after < before for before, after in figures.values())
     assert Path("runs/demo/predictor.safetensors").exists()

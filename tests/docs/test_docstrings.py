@@ -53,8 +53,10 @@ def test_a_main_name_has_an_example(name):
     assert ">>>" in section(inspect.getdoc(getattr(ot, name)), "Example")
 
 
-@pytest.mark.parametrize("module", [ot, ot.metrics], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module", [ot, ot.metrics, ot.losses, ot.typing], ids=lambda module: module.__name__
+)
 def test_a_reference_page_that_picks_its_names_has_them_all(module):
     page = text_of(ROOT / "docs" / "reference" / f"{module.__name__}.rst")
     names = {name for name in module.__all__ if not inspect.ismodule(getattr(module, name))}
-    assert set(re.findall(r"auto(?:class|function):: (\w+)", page)) == names
+    assert set(re.findall(r"auto(?:class|function|data):: (\w+)", page)) == names

@@ -1,5 +1,8 @@
 """The callback among what else a Lightning project has: twins, late layers, averages, old names."""
 
+import subprocess
+import sys
+
 import lightning as L
 import pytest
 import pytorch_lightning as pl
@@ -153,3 +156,12 @@ def test_pytorch_lightning_gives_what_lightning_gives():
         return torch.cat([callback.predictor(TEST_X), wrapped(TEST_X)])
 
     assert torch.equal(run(pl), run(L))
+
+
+def test_lightnings_messages_still_go_to_its_own_logger():
+    code = (
+        "import logging, lightning as L, omnitorch as ot; ot.OmniModule; "
+        "logging.getLogger('lightning.pytorch').setLevel(logging.WARNING); L.Trainer(logger=False)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "GPU available" not in done.stderr

@@ -15,7 +15,7 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.multioutput import MultiOutputClassifier
 
 from omnitorch._data import View
-from omnitorch._predictor import ModelAdapter, in_chunks, read_rows
+from omnitorch._predictor import Head, ModelAdapter, in_chunks, read_rows
 
 X = np.random.default_rng(0).normal(size=(120, 3))
 Y = X.argmax(1)
@@ -116,7 +116,7 @@ def test_a_model_that_returns_a_frame_needs_classes():
 
 def test_chunks_shrink_with_the_number_of_classes():
     logits, none, sizes = torch.zeros(1, 1).expand(6000, 1000), torch.zeros(6000, 0), []
-    head = torch.nn.BatchNorm1d(1)  # anything with a buffer
+    head = Head(anything=none)
     in_chunks(lambda v: sizes.append(v.logits.numel()) or v.groups, View(logits, *[none] * 3), head)
     assert sum(sizes) == 6_000_000
     assert max(sizes) < 2_200_000

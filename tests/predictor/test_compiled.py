@@ -58,3 +58,8 @@ def test_a_missing_layer_is_blamed_on_the_model(tmp_path):
     ot.fit(model, SMALL.data, features="2", **QUICK).save(path)
     with pytest.raises(ValueError, match="different base model: in model=, features='2' is no"):
         ot.load(path, nn.Sequential(model))
+
+
+def test_a_predictor_compiles_around_a_compiled_model_whose_layer_it_reads():
+    omni = ot.fit(wrapped(network()), SMALL.data, features="1", **QUICK)
+    torch.testing.assert_close(wrapped(omni)(SMALL.x), omni(SMALL.x))

@@ -210,3 +210,23 @@ def test_joined_updates_keep_the_default_within_the_rate_against_an_adversary():
     record = adversary.play(live, adversary.Contrary(), 4000)
     assert max(adversary.errors(*record)) <= adversary.allowance(4000)
     assert live.head.game.schedule.squares <= 4000
+
+
+@pytest.mark.parametrize("truth", [flipped, crossed])
+@pytest.mark.parametrize("place", [3, 1000])
+def test_one_wild_value_does_not_flatten_its_feature(truth, place):
+    x, y = rows(6400, truth)
+    wild = x.clone()
+    wild[place, 1] = 1e6
+    usual, after = (
+        excess(play(ot.OnlineOmnipredictor(base), own, y, 32)[3200:], x[3200:], y[3200:], truth)
+        for own in (x, wild)
+    )
+    assert after < usual + 0.02
+
+
+def test_a_lasting_change_of_scale_is_still_followed():
+    x, y = rows(6400, flipped)
+    grown = torch.cat([x[:3200] * torch.tensor([1, 1e-6, 1, 1]), x[3200:]])
+    preds = play(ot.OnlineOmnipredictor(base), grown, y, 32)
+    assert excess(preds[3840:], x[3840:], y[3840:], flipped) < 0.03
