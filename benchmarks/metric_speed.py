@@ -74,7 +74,7 @@ def many_classes(rows: int = 25_600, classes: int = 1000, batch: int = 256) -> N
         "top label": (M.TopLabelCalibrationError(), ()),
         "proper": (M.ProperCalibrationError(**task), ()),
         "proper, 256 bins": (M.ProperCalibrationError(bins=256, **task), ()),
-        "multiaccuracy, 8 tests": (M.MultiaccuracyError(**task), (tests,)),
+        "multiaccuracy, 8 probes": (M.MultiaccuracyError(**task), (tests,)),
         "decision OI, 1,001 actions": (M.DecisionOIError(table, **task), ()),
     }
     print(f"\n{'1,000 classes':32}{'ms an update':>15}{'ms to compute':>15}{'MB of state':>15}")
