@@ -41,7 +41,7 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/.test .venv/.docs .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip $(INSTALL) constraints.txt --editable '.[$*]'
+	$(BIN)/pip $(INSTALL) constraints.txt --no-compile --editable '.[$*]'
 	touch $@
 
 $(OLDEST)/bin/pip:

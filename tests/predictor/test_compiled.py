@@ -7,6 +7,7 @@ from torch import nn
 import omnitorch as ot
 
 from ..problems import network, problem
+from ..versions import needs_nested_compile
 
 SMALL = problem(rows=200)
 QUICK = {"hypotheses": ot.hypotheses.Stumps(), "max_epochs": 1}
@@ -60,6 +61,7 @@ def test_a_missing_layer_is_blamed_on_the_model(tmp_path):
         ot.load(path, nn.Sequential(model))
 
 
+@needs_nested_compile
 def test_a_predictor_compiles_around_a_compiled_model_whose_layer_it_reads():
     omni = ot.fit(wrapped(network()), SMALL.data, features="1", **QUICK)
     torch.testing.assert_close(wrapped(omni)(SMALL.x), omni(SMALL.x))
