@@ -85,7 +85,11 @@ class Sample:
         return rows if rows.weights is None else replace(rows, weights=self.mass)
 
     def outputs(self) -> list[Null]:
-        """Each against the rest."""
+        """Each against the rest. Every caller shares what they have worked out."""
+        return self._outputs
+
+    @cached_property
+    def _outputs(self) -> list[Null]:
         names = [None] if self.classes is None else list(map(str, self.classes))
         each = zip(self._counted.outputs(), names, strict=True)
         return [Null(rows, self.units, name) for rows, name in each]

@@ -78,6 +78,12 @@ class Verdict:
     def _level(self) -> str:
         return format_level(self.report.confidence)
 
+    @property
+    def _auditor_alone(self) -> bool:
+        """Whether the auditor finds a bias that no group or subgroup names."""
+        failed = self.report.failed
+        return "auditor" in failed and {"subgroups", "groups"}.isdisjoint(failed)
+
     def faults(self) -> list[tuple[str, bool]]:
         """What the predictions are, by each check that failed, and whether the effect is tiny."""
         report, faults = self.report, {}
@@ -93,7 +99,7 @@ class Verdict:
             faults[
                 f"{'' if again else 'biased '}for {_quote((large or biased)[0].name)}"
             ] = not large
-        if "auditor" in report.failed and searched.keys().isdisjoint(report.failed):
+        if self._auditor_alone:
             faults["biased along a pattern in the features"] = self._error_is_tiny("auditor")
         if "competitors" in report.failed and not faults:
             faults["biased along a competitor's scores"] = self._error_is_tiny(
@@ -173,7 +179,7 @@ class Verdict:
             sentences.append(self._clearest("subgroups", report.subgroups, opening) or none)
         elif "auditor" in report.findings:
             sentences.append("A search of the features finds no subgroup that stands out.")
-        if "auditor" in report.failed and {"subgroups", "groups"}.isdisjoint(report.failed):
+        if self._auditor_alone:
             sentences.append(
                 "A model of the features does find a pattern in the errors, of size "
                 f"{format_number(report.findings['auditor'].value)}, which no short rule "

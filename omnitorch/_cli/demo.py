@@ -29,13 +29,13 @@ def run(arguments: Namespace) -> None:
     table = TableDataModule(
         ADULT, "y", groups=["sex", "race"], base_fraction=0.3, test_fraction=0.3
     )
-    in_terminal = sys.stderr.isatty()
+    bars = [EpochBar()] if sys.stderr.isatty() else []
     with quiet_lightning():
         job = Job(table, seed=0, base_steps=_BASE_STEPS, stop_early=False)
         trainer = Trainer(
             max_epochs=12,
-            callbacks=[APCALCallback(), StopWhenFinished(), *[EpochBar()] * in_terminal],
-            enable_progress_bar=in_terminal,
+            callbacks=[APCALCallback(), StopWhenFinished(), *bars],
+            enable_progress_bar=bool(bars),
             accelerator="cpu",
             logger=False,
             enable_checkpointing=False,

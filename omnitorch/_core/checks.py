@@ -45,8 +45,6 @@ def convert(values: Any, name: str) -> Tensor:
         return values.to_dense() if values.layout != torch.strided else values
     if values is None:
         raise ValueError(f"{name} is None; it must be a tensor, an array or a list of numbers")
-    if callable(values):
-        raise ValueError(f"{name} must be numbers, not a {type(values).__name__}: pass its output")
     if is_sparse(values):
         values = _dense(values, name)
     try:
@@ -59,6 +57,9 @@ def convert(values: Any, name: str) -> Tensor:
                 array = values.to_numpy(dtype=np.float64, na_value=np.nan)
             array = array.astype(np.float64)
     except (TypeError, ValueError, RuntimeError) as error:
+        if callable(values):
+            kind = type(values).__name__
+            raise ValueError(f"{name} must be numbers, not a {kind}: pass its output") from None
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be numbers, not values of type {array.dtype}")

@@ -149,7 +149,7 @@ class AnchoredGame:
             weights.tests.float(),
             list(terms.values()),
             [weights.learners[name] for name in terms],
-            apcal.remap(0 if len(ground.target) == 1 else slice(None)),
+            apcal.remap(apcal.weight_arrays(), 0 if len(ground.target) == 1 else slice(None)),
             self._regions,
         )
         return copy.deepcopy(head).to(self.device)

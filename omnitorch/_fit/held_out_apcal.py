@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -145,9 +146,9 @@ class HeldOutAPCAL:
 
     def _respond(self, scores: Tensor) -> Tensor:
         """As the head does. An output whose thresholds have no weight needs no search."""
-        probs = self._within_grid(scores)
-        if len(bent := self.apcal.weights().thresholds.any(1).nonzero()[:, 0]):
-            remap = self.apcal.remap(bent).to(scores.device)
+        probs, weights = self._within_grid(scores), self.apcal.weight_arrays()
+        if bent := np.flatnonzero(weights.thresholds.any(1)).tolist():
+            remap = self.apcal.remap(weights, bent).to(scores.device)
             probs[bent] = remap(self.likelihood.logits(scores)[bent])
         return self.likelihood.normalize(probs)
 

@@ -198,10 +198,8 @@ class APCAL:
     def weight_arrays(self) -> Weights[np.ndarray]:
         exponents, (learners, tests, _) = self.exponent_array, self.sizes
         # Dividing f by a constant moves no zero crossing, and keeps the exponentials in range.
-        shift = 0.0
-        if np.vdot(exponents, exponents) > LARGEST_EXPONENT**2:
-            largest = max(exponents.max(), -exponents[..., learners:].min(initial=0))
-            shift = max(largest - LARGEST_EXPONENT, 0.0)
+        largest = max(exponents.max(), -exponents[..., learners:].min(initial=0))
+        shift = max(largest - LARGEST_EXPONENT, 0.0)
         net = np.exp(exponents - shift)
         net[..., learners:] -= np.exp(-shift - exponents[..., learners:])
         net *= self.priors
@@ -209,9 +207,11 @@ class APCAL:
         parts = net[..., :learners], net[..., learners:cut], net[..., cut:]
         return Weights(self.anchor * math.exp(-shift), *parts)
 
-    def remap(self, outputs: Tensor | slice | int = slice(None)) -> Remap:
+    def remap(
+        self, weights: Weights[np.ndarray], outputs: list[int] | int | slice = slice(None)
+    ) -> Remap:
         """The map from the row's part of f to predictions, for these outputs, on the CPU."""
-        return Remap(self.grid, torch.from_numpy(self.levels(self.weight_arrays()))[outputs])
+        return Remap(self.grid, torch.from_numpy(self.levels(weights)[outputs]))
 
     def levels(self, weights: Weights[np.ndarray]) -> np.ndarray:
         """The part of −f that depends on the prediction, at each grid point."""

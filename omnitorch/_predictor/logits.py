@@ -43,11 +43,10 @@ def read_scores(output: Any, kind: str, name: str, *, check: bool, task: Task) -
     """A model's output of the given kind as floats: (N,) or (N, 2) if binary, else (N, k)."""
     if isinstance(output, Mapping) and "logits" in output:
         output = output["logits"]
+    output = getattr(output, "logits", output)
     if isinstance(output, tuple) and len({getattr(part, "shape", None) for part in output}) > 1:
-        output = getattr(output, "logits", None)
-        if output is None:
-            raise ValueError(f"{name} is a tuple: wrap the model to return only its scores")
-    values = checks.as_floats(checks.convert(getattr(output, "logits", output), name))
+        raise ValueError(f"{name} is a tuple: wrap the model to return only its scores")
+    values = checks.as_floats(checks.convert(output, name))
     _check_shape(values.shape, name, task)
     if check and kind == "probs":
         checks.within(values, name, 0, 1, '; if these are logits, pass output="logits"')

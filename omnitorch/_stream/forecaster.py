@@ -174,7 +174,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         crossing = batch.round.crossing
         if generator is not None:
             return _beside(batch.view, crossing.sample(generator))
-        return _beside(batch.view, crossing.at(self._reader.head.draws.take(len(crossing.chance))))
+        return _beside(batch.view, crossing.at(self.head.draws.take(len(crossing.chance))))
 
     def update(
         self,
@@ -206,7 +206,7 @@ class OnlineOmnipredictor(Predictor, tag="online_omnipredictor"):
         if masses is not None or not len(batch.round.scores) == len(draws) == len(labels):
             checks.same_length(x=batch.round.scores, preds=draws, target=labels, weights=masses)
         masses = np.ones(len(draws)) if masses is None else masses
-        self._reader.head.update(batch.round, draws, labels, masses)
+        self.head.update(batch.round, draws, labels, masses)
         self._reader.accept(batch)
 
     def errors(self) -> dict[str, float]:

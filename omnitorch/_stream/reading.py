@@ -34,7 +34,7 @@ class StreamReader:
     def read(self, x: Any, scores: ArrayLike | None, stage: Stage) -> ReadBatch:
         """A mean or a draw cannot be refused after this. An update must `accept` the batch."""
         values = small_array(x) if scores is None else None
-        contents = values is not None and (x.dtype, x.device, values.shape, values.tobytes())
+        contents = None if values is None else (x.dtype, x.device, values.shape, values.tobytes())
         batch = self._last.recall(stage, contents)
         if batch is None:
             if values is not None and self._plain and (parts := self._plain(x, values)):
@@ -43,7 +43,7 @@ class StreamReader:
                 batch = self._through_adapter(x, scores, stage)
         if stage is not Stage.UPDATE:
             self.accept(batch)
-            self._last.keep(stage, contents or None, batch)
+            self._last.keep(stage, contents, batch)
         return batch
 
     def accept(self, batch: ReadBatch) -> None:

@@ -37,7 +37,7 @@ def halfspace_function(apcal, logit, functions, p):
 def test_the_weighted_payoff_is_at_most_the_grid_spacing_for_both_outcomes(seed, anchored, spread):
     apcal, logits, functions = random_game(seed, anchored, spread)
     weights = apcal.weights()
-    crossings = apcal.remap().crossing(score_of(weights, logits, functions))
+    crossings = apcal.remap(apcal.weight_arrays()).crossing(score_of(weights, logits, functions))
     columns = (part.tolist() for part in (logits, functions, *crossings))
     for logit, row, lower, upper, chance in zip(*columns, strict=True):
         low, high = (halfspace_function(apcal, logit, row, p) for p in (lower, upper))
@@ -51,7 +51,7 @@ def test_the_weighted_payoff_is_at_most_the_grid_spacing_for_both_outcomes(seed,
 @given(seeds, st.booleans(), st.sampled_from([0.01, 0.3, 2.0, 500.0]))
 def test_the_remap_is_monotone(seed, anchored, spread):
     apcal, _, _ = random_game(seed, anchored, spread)
-    remap = apcal.remap()
+    remap = apcal.remap(apcal.weight_arrays())
     scores = torch.cat([remap.levels, remap.levels * 1.01, torch.linspace(-30, 30, 500)]).sort()[0]
     draws = [remap.sample(s[None], torch.Generator().manual_seed(seed)) for s in scores[::9]]
     for preds in (remap(scores), torch.cat(draws)):
@@ -61,7 +61,7 @@ def test_the_remap_is_monotone(seed, anchored, spread):
 
 def test_draws_average_to_the_mean():
     apcal = APCAL(logit_grid(5, 2.0), anchor=1.0)
-    remap, scores = apcal.remap(), torch.full((20_000,), 0.2)
+    remap, scores = apcal.remap(apcal.weight_arrays()), torch.full((20_000,), 0.2)
     draws = remap.sample(scores, torch.Generator().manual_seed(0))
     assert set(draws.tolist()) == set(apcal.grid[2:4].tolist())
     assert (draws == apcal.grid[3]).float().mean() == pytest.approx(0.2, abs=0.01)
@@ -87,7 +87,7 @@ def test_every_constraint_is_met_at_the_papers_rate(adaptive, anchor):
     totals, rate = 0, math.sqrt(math.log(rounds) / rounds)
     for q in 2 * torch.rand(rounds, 1, 1, generator=generator) - 1:
         weights = apcal.weights()
-        remap, score = apcal.remap(), score_of(weights, -2 * q[0], q)
+        remap, score = apcal.remap(apcal.weight_arrays()), score_of(weights, -2 * q[0], q)
         pred = remap.sample(score, generator)
         chance = (remap(score) < 0.5).float() if adaptive else 0.6 + 0.3 * q[0]
         residual = torch.bernoulli(chance, generator=generator) - pred
