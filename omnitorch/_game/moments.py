@@ -41,7 +41,7 @@ class Moments:
         """Rows to take in, pulled to where `standardize` would clip them.
 
         One wild value would otherwise flatten its feature for a very long time. Where a quarter of
-        the rows lie far out, the scale has really changed, and the limit follows them.
+        the rows lie far out, and not just one, the scale has really changed: the limit follows.
         """
         is_first = not (self.means.any() or self.variances.any())
         centers = np.median(matrix, 0) if is_first else self.means
@@ -50,7 +50,8 @@ class Moments:
         if not np.count_nonzero(distances > limits):
             return matrix
         distances.sort(0)
-        limits = np.maximum(limits, _MOST_SPREADS * distances[len(matrix) * 3 // 4])
+        usual = distances[min(len(matrix) * 3 // 4, len(matrix) - 2)]
+        limits = np.maximum(limits, _MOST_SPREADS * usual)
         limits[limits == 0] = np.inf  # a rare flag has no scale before it is first set
         return np.minimum(np.maximum(matrix, centers - limits), centers + limits)
 

@@ -125,8 +125,11 @@ class MovingAnchor:
             if self.waiting < min(self.rows, _GATHERED_ROWS):
                 return 0.0
             features, self.waiting = self.gathered[: self.waiting], 0
-        share = len(features) / (self.rows + len(features))
-        self.rows = min(self.rows + len(features), _REMEMBERED_ROWS)
+        rows = self.rows + len(features)
+        share = len(features) / rows
+        if self.rows < _GATHERED_ROWS <= rows:  # the rows before were too few to tell a wild value
+            self.moments, share = Moments(), 1.0
+        self.rows = min(rows, _REMEMBERED_ROWS)
         self.moments = self.moments.merged(
             Moments.of(self.moments.without_outliers(features)), share
         )

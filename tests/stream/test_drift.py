@@ -213,13 +213,14 @@ def test_joined_updates_keep_the_default_within_the_rate_against_an_adversary():
 
 
 @pytest.mark.parametrize("truth", [flipped, crossed])
-@pytest.mark.parametrize("place", [3, 1000])
-def test_one_wild_value_does_not_flatten_its_feature(truth, place):
-    x, y = rows(6400, truth)
+@pytest.mark.parametrize(("batch", "place"), [(32, 3), (32, 1000), (1, 0), (1, 20)])
+def test_one_wild_value_does_not_flatten_its_feature(truth, batch, place):
+    half = 800 if batch == 1 else 3200
+    x, y = rows(2 * half, truth)
     wild = x.clone()
     wild[place, 1] = 1e6
     usual, after = (
-        excess(play(ot.OnlineOmnipredictor(base), own, y, 32)[3200:], x[3200:], y[3200:], truth)
+        excess(play(ot.OnlineOmnipredictor(base), own, y, batch)[half:], x[half:], y[half:], truth)
         for own in (x, wild)
     )
     assert after < usual + 0.02
