@@ -1,5 +1,7 @@
 """Online-to-batch conversion: Algorithm 3 on a sample, and the uniform mixture of its rounds."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,9 @@ from omnitorch.paper._multiplicative_weights import MultiplicativeWeights
 from omnitorch.paper._rounds import Rounds
 from omnitorch.paper._sample import OfflinePredictor, Sample, read_sample
 from omnitorch.typing import ArrayLike, Data, Features, Groups, Hypotheses, Losses, Model, Output
+
+_FINITE_CUTS = 4096
+"""A finite class's hypotheses share these. Each costs a coefficient in every member."""
 
 
 def online_to_batch(
@@ -42,9 +47,11 @@ def online_to_batch(
         hypotheses: `Stumps` (the default) or `Finite`.
         rounds: The most rounds. By default, as many as the rows allow.
         rows_per_round: The paper has 1. With more, a round's payoff is their mean.
-        max_cuts: The thresholds of each feature, at its quantiles: for `Stumps`, and for `Finite`
-            with proper or bounded-variation losses. Every other threshold differs from one of
-            them on at most 1 / max_cuts of the rows. None cuts at every value in the sample.
+        max_cuts: For `Stumps`, the thresholds of each feature, at its quantiles. Every other one
+            differs from one of them on at most 1 / max_cuts of the rows. With proper or
+            bounded-variation losses, H `Finite` hypotheses are cut at all their values in the
+            sample, up to 4,096 / H or 2 √rounds each, whichever is more; beyond that, at as many
+            quantiles. None cuts at every value, in both cases.
         max_members: Keep this many rounds' predictors, drawn at random, which adds an error of
             about 1 / √max_members. None keeps all of them.
         grid_size: The values that a draw can take. The paper has rounds + 1; by default about
@@ -78,7 +85,7 @@ def online_to_batch(
         seed=seed,
     )
     apcal = Rounds(sample, len(sample.rows), rounds, rows_per_round, max_members, grid_size)
-    inputs, cover = sample.inputs, _cover(sample, max_cuts)
+    inputs, cover = sample.inputs, _cover(sample, max_cuts, apcal.horizon)
     numbers = torch.arange(len(cover(inputs[:1])))
     learner = MultiplicativeWeights(horizon=apcal.horizon)
     for index, span in apcal:
@@ -100,7 +107,7 @@ class Transposed(Stored, tag="transposed"):
         return self.inner(inputs).T
 
 
-def _cover(sample: Sample, max_cuts: int | None) -> Stored:
+def _cover(sample: Sample, max_cuts: int | None, rounds: int) -> Stored:
     """The finite class that stands for the hypotheses, as one atom with a value for each member."""
     inputs = sample.inputs
     if not inputs.shape[1]:
@@ -110,6 +117,8 @@ def _cover(sample: Sample, max_cuts: int | None) -> Stored:
             checks.within(inputs, "with losses=, the scores of the hypotheses", 0, 1)
         if not needs_every_threshold(sample.losses):
             return Transposed(Basis.of(sample.losses) or Raw())
+        if max_cuts is not None:  # 2 √T quantiles miss at most 1 / √T of a threshold's payoff
+            max_cuts = max(_FINITE_CUTS // inputs.shape[1], math.ceil(2 * rounds**0.5))
     cuts = [_quantile_cuts(column, max_cuts)[:-1] for column in inputs.T]
     # Each column's last cut is the constant function, which is needed only once.
     cuts[0] = torch.cat([cuts[0], inputs.new_tensor([torch.inf])])

@@ -56,6 +56,20 @@ def test_the_offline_mixture_and_the_weak_learner_see_it(losses):
     assert (learner(h) * (2 * y - 1)).mean() > 0.7
 
 
+def test_the_offline_mixture_cuts_at_every_value_until_there_are_too_many():
+    h = torch.rand(3000, 8, generator=torch.Generator().manual_seed(0))
+    y = h[:, 0].round()
+
+    def cover(hypotheses, **options):
+        mixture = paper.online_to_batch(None, (hypotheses, y), rounds=4, **PROPER, **options)
+        return mixture.summary["cover"]
+
+    assert cover(h[:, :1]) == len(h[:, 0].unique())
+    # Each hypothesis's last cut is the same constant function.
+    assert cover(h) == 4096 - 7
+    assert cover(h, max_cuts=None) == sum(len(own.unique()) for own in h.T) - 7
+
+
 def test_room_is_left_for_values_that_come_late(tmp_path):
     live, (h, y) = ot.OnlineOmnipredictor(drift=False, **PROPER), narrow(2000)
     play(live, torch.rand(1000, 1, generator=torch.Generator()), y[:1000], 20)
