@@ -21,6 +21,8 @@ MISTAKES = {
     "return only its scores": lambda: ot.fit(lambda x: (x[:, 0], x), (X, Y)),
     "not a Linear: pass its output": lambda: ot.audit(P, Y, competitors={"old": nn.Linear(2, 1)}),
     "competitors .* two logits": lambda: ot.audit(P, Y, competitors={"old": X.softmax(1)}),
+    r"competitors .* not \(60, 4\)$": lambda: ot.audit(P, Y, competitors={"old": X.repeat(1, 2)}),
+    r"tests .* not \(60, 2\)$": lambda: ot.functional.multiaccuracy_error(P, Y, {"both": X}),
     "preds .* two logits": lambda: ot.functional.proper_calibration_error(X, Y, from_logits=True),
     "from_logits cannot be text": lambda: ot.metrics.ProperCalibrationError(from_logits="False"),
     "ignore_index cannot be text": lambda: ot.audit(P, Y, ignore_index="-1"),

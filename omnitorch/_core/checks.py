@@ -72,9 +72,10 @@ def convert(values: Any, name: str) -> Tensor:
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
-def flatten(values: Tensor, name: str, advice: str = "") -> Tensor:
-    """(N,), (N, 1) or one number as (N,)."""
+def flatten(values: Tensor, name: str, pair_advice: str = "") -> Tensor:
+    """(N,), (N, 1) or one number as (N,). The advice is for a shape of (N, 2)."""
     if values.ndim > 2 or (values.ndim == 2 and values.shape[1] != 1):
+        advice = pair_advice if values.shape[1:] == (2,) else ""
         raise ValueError(
             f"{name} must have shape (N,) or (N, 1), not {tuple(values.shape)}{advice}"
         )

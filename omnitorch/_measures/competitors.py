@@ -27,7 +27,7 @@ def read_competitors(
         names = list(named)
         actions = torch.stack([_on_labels(rows, own) for own in named.values()], dim=1)
     else:
-        names, actions = rows.named_columns(competitors, _NAME)
+        names, actions = rows.named_columns(competitors, _NAME, checks.TWO_LOGITS)
     if not isinstance(losses, ls.FiniteLosses):
         advice = "; from_logits applies to preds alone, so take the sigmoid of logits first"
         checks.within(actions, _NAME, 0, 1, advice)

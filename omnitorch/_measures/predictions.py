@@ -129,15 +129,17 @@ class Predictions:
             return values
         return values.masked_fill(self.ignored.reshape(-1, *[1] * (values.ndim - 1)), 0)
 
-    def named_columns(self, values: Any, name: str) -> tuple[list[Name], Tensor]:
+    def named_columns(
+        self, values: Any, name: str, pair_advice: str = ""
+    ) -> tuple[list[Name], Tensor]:
         """Names and an (N, K) tensor from a matrix, a column, or a mapping or list of columns."""
         names: list[Name] | None = None
         values = self.ordered(values, name)
         if isinstance(values, Mapping):
             names = [str(key) for key in values]
-            matrix = self._stack(list(values.values()), name)
+            matrix = self._stack(list(values.values()), name, pair_advice)
         elif is_list_of_columns(values, len(self)):
-            matrix = self._stack(values, name)
+            matrix = self._stack(values, name, pair_advice)
         else:
             if is_frame(values):
                 names = [*Frame(values).names]
@@ -151,12 +153,10 @@ class Predictions:
         matrix = checks.as_tensor(self.aligned(matrix, name), name)
         return names or list(range(matrix.shape[1])), matrix
 
-    def _stack(self, columns: list[Any], name: str) -> Tensor:
+    def _stack(self, columns: list[Any], name: str, pair_advice: str) -> Tensor:
         if not columns:
             raise ValueError(f"{name} is empty: it needs at least one column")
-        flat = [
-            checks.flatten(checks.convert(own, name), name, checks.TWO_LOGITS) for own in columns
-        ]
+        flat = [checks.flatten(checks.convert(own, name), name, pair_advice) for own in columns]
         return torch.stack([self.aligned(column, name) for column in flat], dim=1)
 
 
