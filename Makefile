@@ -3,6 +3,8 @@ BIN := .venv/bin
 OLDEST ?= .venv-oldest
 # Twice quiet leaves out pip's warnings, and keeps its errors.
 INSTALL := install --quiet --quiet --disable-pip-version-check --constraint
+# The extras are installed uncompiled, and each process of the tests would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-install test-oldest docs bench
 
