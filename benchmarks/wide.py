@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegressionCV
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy
 
@@ -33,7 +34,8 @@ def measure(width: int, seed: int = 0) -> str:
     omni = ot.fit(None, (x[:ROWS], y), scores=scores[:ROWS], seed=seed, progress=False)
     middle = time.perf_counter()
     ridge = LogisticRegressionCV(Cs=np.logspace(-4, 0, 9), cv=4, scoring="neg_log_loss")
-    ridge.fit(columns[:ROWS], y.numpy())
+    with threadpool_limits(1, "blas"):  # on two cores, more threads slow it several times over
+        ridge.fit(columns[:ROWS], y.numpy())
     seconds = middle - started, time.perf_counter() - middle
     theirs = torch.tensor(ridge.predict_proba(columns[ROWS:])[:, 1]).float()
     losses = [
